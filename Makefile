@@ -1,0 +1,52 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+PROTOS := $(wildcard protos/outlast/v1/*.proto)
+STUBS_TO ?= client
+
+.PHONY: demo test lint stubs check-stubs breaking
+
+demo: $(VENV)/.product
+	$(BIN)/outlast optimize client/outlast/examples/two_bar_truss.toml --seed 1 \
+		--set analysis.method=kriging --set optimization.method=ego
+
+test: $(VENV)/.development
+	$(BIN)/pytest -q -n 2 --dist loadfile
+
+lint: $(VENV)/.development check-stubs
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/buf lint
+
+stubs:
+	$(BIN)/python -m grpc_tools.protoc -I protos \
+		--plugin=protoc-gen-mypy=$(BIN)/protoc-gen-mypy \
+		--python_out=$(STUBS_TO) --mypy_out=quiet:$(STUBS_TO) $(PROTOS)
+	$(BIN)/python -m grpc_tools.protoc -I protos \
+		--plugin=protoc-gen-mypy_grpc=$(BIN)/protoc-gen-mypy_grpc \
+		--grpc_python_out=$(STUBS_TO) --mypy_grpc_out=quiet:$(STUBS_TO) \
+		$(filter %/service.proto,$(PROTOS))
+
+check-stubs: $(VENV)/.development
+	fresh=$$(mktemp -d) && trap 'rm -rf "$$fresh"' EXIT && \
+		$(MAKE) -s stubs STUBS_TO=$$fresh && \
+		diff -r -x __init__.py -x __pycache__ $$fresh/outlast/v1 client/outlast/v1
+
+# Fails if the schema would break a client built against AGAINST, a git revision.
+AGAINST ?= main
+breaking: $(VENV)/.development
+	$(BIN)/buf breaking --against '.git#ref=$(AGAINST)'
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit("Outlast needs Python 3.11 or newer" if sys.version_info < (3, 11) else 0)'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.product: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e .
+	@touch $@
+
+$(VENV)/.development: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e '.[dev]'
+	@touch $@ $(VENV)/.product

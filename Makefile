@@ -27,7 +27,7 @@ stubs:
 	$(BIN)/python -m grpc_tools.protoc -I protos \
 		--plugin=protoc-gen-mypy_grpc=$(BIN)/protoc-gen-mypy_grpc \
 		--grpc_python_out=$(STUBS_TO) --mypy_grpc_out=quiet:$(STUBS_TO) \
-		$(filter %/service.proto,$(PROTOS))
+		$$(grep -l '^service ' $(PROTOS))
 
 check-stubs: $(VENV)/.development
 	fresh=$$(mktemp -d) && trap 'rm -rf "$$fresh"' EXIT && \

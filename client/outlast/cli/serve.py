@@ -1,0 +1,18 @@
+"""`outlast serve`: hands the process over to the server, which reads its own options."""
+
+import os
+
+import typer
+
+from outlast.private_server import default_store, server_command
+
+
+def register(app: typer.Typer) -> None:
+    passed_on = {"allow_extra_args": True, "ignore_unknown_options": True, "help_option_names": []}
+    app.command(context_settings=passed_on)(serve)
+
+
+def serve(context: typer.Context) -> None:
+    """Run the service for other machines, or to keep it warm."""
+    command = server_command("--store", str(default_store()), *context.args)
+    os.execv(command[0], command)

@@ -1,0 +1,143 @@
+"""From plain nested fields to a validated study."""
+
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+from outlast_core.errors import InvalidStudy
+from outlast_core.formulas import Formula
+from outlast_core.study import failure, limits, options, variables
+from outlast_core.study.correlations import read_correlations
+from outlast_core.study.costs import CostReader
+from outlast_core.study.definition import SYSTEM, Study
+from outlast_core.study.processes import read_process
+from outlast_core.study.quantities import Quantities
+from outlast_core.study.scope import NEEDS_TIME, Kind, Scope, names_in
+from outlast_core.study.tables import Problems, Table
+from outlast_core.uncertainty.distributions import Marginal
+
+T = TypeVar("T")
+
+_KEYS = (
+    *("title", "time", *limits.MAX_ENTRIES, "correlation", "system"),
+    *("cost", "model", "analysis", "optimization"),
+)
+
+
+def build(fields: Mapping[str, Any]) -> Study:
+    """Takes the keys of a study file. Raises `InvalidStudy` with every problem at once."""
+    problems = Problems()
+    root = Table(fields, "", problems).only(_KEYS)
+    named = {key: _named_entries(root, key) for key in limits.MAX_ENTRIES}
+    title = root.text("title") or ""
+    if len(title) > limits.MAX_TITLE_LENGTH:
+        root.refuse("title", f"is over the limit of {limits.MAX_TITLE_LENGTH:,} characters")
+
+    # A misspelt table may be the one that gives the time, or that declares a name.
+    scope = Scope(problems, timed="time" in root or root.damaged)
+    scope.incomplete = root.damaged
+    entries = _declare(named, scope)
+    model_table = root.table("model")
+    outputs = options.declare_outputs(model_table, scope) if "model" in root else ()
+    scope.resolve_definitions()
+
+    time = variables.read_time(root.table("time"), scope) if "time" in root else None
+    design = _present({n: variables.read_design_variable(t) for n, t in entries["design"].items()})
+    quantities = Quantities(scope, time, design, constrained=bool(named["constraint"].fields))
+    random = {n: _read_random(n, table, quantities) for n, table in entries["random"].items()}
+    processes = {n: read_process(n, table, quantities) for n, table in entries["process"].items()}
+    correlations = read_correlations(
+        root.items("correlation", limits.MAX_CORRELATIONS), {**random, **processes}, quantities
+    )
+
+    modes = list(named["limit_state"])
+    if not (modes or root.damaged or named["limit_state"].damaged):
+        root.refuse("limit_state", "a study needs at least one limit state")
+    limit_states, targets = failure.read_limit_states(named["limit_state"], scope)
+    system_table = root.table("system")
+    system = failure.read_system(system_table, modes)
+    if target := failure.read_target(system_table, scope):
+        targets[SYSTEM] = target
+    constraints = failure.read_constraints(named["constraint"], scope)
+
+    correlated = {name for pair in correlations for name in (pair.first, pair.second)}
+    cost = CostReader(quantities, modes, random, correlated).read(
+        root.table("cost"), targets_per_period=any(t.per_period for t in targets.values())
+    )
+    model = None
+    if "model" in root:
+        model = options.read_model(model_table, scope, outputs, (*design, *random, *processes))
+        if not problems.found and names_in(limit_states.values()).isdisjoint(outputs):
+            model_table.refuse("outputs", "no limit state uses any, so the model has no effect")
+    analysis = options.read_analysis(root.table("analysis"))
+    optimization = options.read_optimization(root.table("optimization"))
+
+    if problems.found:
+        raise InvalidStudy(problems.found)
+    return Study(
+        title=title,
+        time=time,
+        design=design,
+        random=_present(random),
+        processes=_present(processes),
+        correlations=correlations,
+        limit_states=limit_states,
+        system=system,
+        targets=dict(sorted(targets.items())),
+        constraints=constraints,
+        cost=cost,
+        model=model,
+        analysis=analysis,
+        optimization=optimization,
+    )
+
+
+def _present(read: Mapping[str, T | None]) -> dict[str, T]:
+    return {name: item for name, item in read.items() if item is not None}
+
+
+def _named_entries(root: Table, key: str) -> Table:
+    table, limit = root.table(key), limits.MAX_ENTRIES[key]
+    if len(table.fields) > limit:
+        root.problems.stop(key, f"has {len(table.fields):,} entries, over the limit of {limit:,}")
+    return table
+
+
+def _declare(named: Mapping[str, Table], scope: Scope) -> dict[str, dict[str, Table]]:
+    """Tell the scope of every name, and return the variables' own tables."""
+    constants, definitions = named["constants"], named["define"]
+    scope.incomplete |= constants.damaged or definitions.damaged
+    for name in constants:
+        if scope.declare(name, constants.field(name)):
+            if isinstance(constants.fields[name], str):
+                constants.refuse(name, "must be a number; a formula goes in the define table")
+            elif (value := constants.number(name)) is not None:
+                scope.define(name, Formula.number(value, constants.field(name)))
+    entries: dict[str, dict[str, Table]] = {}
+    for key, kind in (("design", Kind.DESIGN), ("random", Kind.RANDOM), ("process", Kind.PROCESS)):
+        tables = named[key]
+        scope.incomplete |= tables.damaged
+        entries[key] = {
+            n: tables.table(n) for n in tables if scope.declare(n, tables.field(n), kind)
+        }
+    for name in definitions:
+        if scope.declare(name, definitions.field(name)):
+            scope.define(name, scope.parse(definitions, name))
+    for name, table in list(entries["process"].items()):
+        if not scope.timed:
+            table.refuse("", f"a process {NEEDS_TIME}")
+            table.fields, table.damaged = {}, True
+        elif table.fields.get("kind") == "formula":
+            scope.define(name, scope.parse(table, "value"))
+    return entries
+
+
+def _read_random(name: str, table: Table, quantities: Quantities) -> Marginal | None:
+    marginal = variables.read_random_variable(table, quantities)
+    distribution = variables.try_marginal(marginal, quantities)
+    if distribution is None:
+        return None
+    # Processes and inspections that use the variable are tried at its median.
+    quantities.nominal[name] = float(distribution.from_normal(np.zeros(())))
+    return marginal

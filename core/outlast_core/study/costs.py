@@ -1,0 +1,135 @@
+"""The cost table, with maintenance and inspection."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from outlast_core.formulas import Formula
+from outlast_core.study.definition import SYSTEM, Cost, Inspection, Maintenance
+from outlast_core.study.failure import find_limit_state
+from outlast_core.study.limits import MAX_ENTRIES, MAX_PERIODS
+from outlast_core.study.quantities import (
+    FINITE,
+    NOT_NEGATIVE,
+    POSITIVE,
+    PROBABILITY,
+    RATE,
+    Quantities,
+    Rule,
+)
+from outlast_core.study.scope import NEEDS_TIME, Kind
+from outlast_core.study.tables import Table
+
+_OVER_TIME = ("operation", "end_of_life", "charging", "maintenance", "inspection")
+_KEYS = ("initial", "failure", "discount_rate", "discount_schedule", "period", *_OVER_TIME)
+_REPAIR_KEYS = ("detection", "repair_cost", "redraw")
+
+
+def read_rates(table: Table, key: str, limit: int) -> tuple[float, ...]:
+    rates = table.numbers(key, limit)
+    for item, rate in rates.items():
+        if not RATE.holds(np.asarray(rate)):
+            table.refuse(item, f"{RATE.message}; it is {rate:g}")
+    return tuple(rates.values())
+
+
+@dataclass(frozen=True)
+class CostReader:
+    quantities: Quantities
+    limit_states: Collection[str]
+    random: Collection[str]
+    correlated: Collection[str]
+
+    def read(self, table: Table, *, targets_per_period: bool) -> Cost:
+        table.only(_KEYS)
+        if not self.quantities.scope.timed:
+            table.forbid(*_OVER_TIME, reason=NEEDS_TIME)
+        if table.fields.get("failure", {}) == {} and not table.damaged:
+            table.forbid("charging", reason="has no effect without a failure price")
+        prices, modes = table.table("failure"), (*self.limit_states, SYSTEM)
+        failure = {find_limit_state(n, modes, prices, n): self._price(prices, n) for n in prices}
+        return Cost(
+            initial=self.quantities.read(table, "initial", Kind.DESIGN, default=0),
+            operation=self._price(table, "operation", FINITE),
+            end_of_life=self.quantities.read(table, "end_of_life", Kind.DESIGN, default=0),
+            failure=failure,
+            discount_rates=self._discount_rates(table),
+            period=self._period(table, matters=targets_per_period or bool({*table} - {"initial"})),
+            cumulative=table.choice("charging", ("first_failure", "cumulative")) == "cumulative",
+            maintenance=self._maintenance(table) if "maintenance" in table else None,
+            inspection=self._inspection(table) if "inspection" in table else None,
+        )
+
+    def _price(self, table: Table, key: str, rule: Rule = NOT_NEGATIVE) -> Formula:
+        # Nothing is charged at the very start, where a price such as log(t) has no value.
+        instants = np.ravel(self.quantities.nominal.get("t", []))
+        at = {"t": instants[None, 1:]}
+        return self.quantities.read(table, key, Kind.DESIGN | Kind.T, rule, default=0, at=at)
+
+    def _discount_rates(self, table: Table) -> tuple[Formula, ...]:
+        if schedule := read_rates(table, "discount_schedule", MAX_PERIODS):
+            table.forbid(
+                "discount_rate", reason="give discount_rate or discount_schedule, not both"
+            )
+            return tuple(Formula.number(r, table.field("discount_schedule")) for r in schedule)
+        return (self.quantities.read(table, "discount_rate", Kind.DESIGN, RATE, default=0),)
+
+    def _period(self, table: Table, *, matters: bool) -> float:
+        formula = self.quantities.read(table, "period", Kind.CONSTANT, POSITIVE, default=1)
+        period, time = formula.constant, self.quantities.time
+        if period not in (None, 1) and not self.quantities.scope.timed:
+            table.refuse("period", NEEDS_TIME)
+        if period is None or time is None:
+            return 1.0
+        if not matters:
+            # Only the hazard is told by period, and a life in hours or cycles is no fault.
+            return 10.0 ** math.ceil(math.log10(max((time.end - time.start) / MAX_PERIODS, 1)))
+        self._check_count(table, "period", formula, "periods")
+        return period
+
+    def _check_count(self, table: Table, key: str, step: Formula, what: str) -> None:
+        time, length = self.quantities.time, self.quantities.value(step)
+        if time and length and (time.end - time.start) / length > MAX_PERIODS * (1 + 1e-12):
+            limit = f"the limit of {MAX_PERIODS:,} {what}"
+            table.refuse(key, f"a length of {length:g} cuts the life into more than {limit}")
+
+    def _interval(self, table: Table) -> Formula:
+        interval = self.quantities.read(table, "interval", Kind.DESIGN, POSITIVE)
+        self._check_count(table, "interval", interval, "intervals")
+        return interval
+
+    def _redraw(self, table: Table) -> tuple[str, ...]:
+        names = set()
+        for given, key in table.names("redraw", MAX_ENTRIES["random"]).items():
+            field = table.field(key)
+            name = self.quantities.scope.find(given, self.random, field, "a random variable")
+            if name in self.correlated:
+                table.refuse(key, f"{name!r} is correlated, so it cannot be drawn anew")
+            elif name is not None:
+                names.add(name)
+        return tuple(sorted(names))
+
+    def _maintenance(self, cost: Table) -> Maintenance:
+        table = cost.table("maintenance").only(("interval", "cost", "redraw"))
+        return Maintenance(self._interval(table), self._price(table, "cost"), self._redraw(table))
+
+    def _inspection(self, cost: Table) -> Inspection:
+        keys = ("interval", "cost", "damage", "threshold", *_REPAIR_KEYS)
+        table, time, read = cost.table("inspection"), self.quantities.time, self.quantities.read
+        table.only(keys)
+        if time and time.nodes:
+            table.refuse("", "needs continuous time, so it cannot go with time.nodes")
+        # With nothing said about repair, an inspection only costs money.
+        default = None if {*table} & {"damage", "threshold", *_REPAIR_KEYS} else 0
+        later = {name: np.ravel(self.quantities.nominal.get(name, []))[1:] for name in ("t", "age")}
+        return Inspection(
+            interval=self._interval(table),
+            cost=self._price(table, "cost"),
+            damage=read(table, "damage", Kind.INPUT, default=default, at=later),
+            threshold=read(table, "threshold", Kind.DESIGN, default=default),
+            detection=read(table, "detection", Kind.INPUT, PROBABILITY, default=1, at=later),
+            repair_cost=self._price(table, "repair_cost"),
+            redraw=self._redraw(table),
+        )

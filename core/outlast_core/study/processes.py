@@ -1,0 +1,91 @@
+"""The process table."""
+
+import numpy as np
+
+from outlast_core.study.limits import MAX_PULSES
+from outlast_core.study.quantities import NOT_NEGATIVE, POSITIVE, UNREAD, Quantities
+from outlast_core.study.scope import Kind
+from outlast_core.study.tables import Table
+from outlast_core.study.variables import MOMENT_KEYS, read_marginal, try_marginal
+from outlast_core.uncertainty.processes import (
+    FormulaProcess,
+    GammaProcess,
+    GaussianProcess,
+    GeometricBrownianMotion,
+    Process,
+    PulseProcess,
+)
+
+_KEYS = {
+    "gaussian": ("distribution", *MOMENT_KEYS, "correlation", "length"),
+    "gbm": ("initial", "drift", "diffusion"),
+    "formula": ("value",),
+    "gamma": ("shape", "scale", "initial"),
+    "pulse": ("rate", "duration", "base", "distribution", *MOMENT_KEYS),
+}
+_ALL_KEYS = tuple(dict.fromkeys(key for keys in _KEYS.values() for key in keys))
+_CORRELATIONS = ("squared_exponential", "exponential", "matern32", "matern52")
+_FIXED = Kind.DESIGN | Kind.RANDOM
+
+
+def read_process(name: str, table: Table, quantities: Quantities) -> Process | None:
+    table.only(("kind", *_ALL_KEYS)).require("kind", hint=", ".join(_KEYS))
+    kind = table.choice("kind", _KEYS)
+    if kind is None:
+        return None
+    if foreign := [key for key in table if key not in ("kind", *_KEYS[kind])]:
+        reason = f"has no effect on a {kind} process, which takes {', '.join(_KEYS[kind])}"
+        table.forbid(*foreign, reason=reason)
+        table.damaged = True
+    if kind == "formula":
+        table.require("value")
+        return FormulaProcess(quantities.scope.process_values.get(name, UNREAD))
+    readers = {"gaussian": _gaussian, "gbm": _gbm, "gamma": _gamma, "pulse": _pulse}
+    return readers[kind](table, quantities)
+
+
+def _gaussian(table: Table, quantities: Quantities) -> Process | None:
+    marginal = read_marginal(table, quantities, Kind.DESIGN | Kind.T, MOMENT_KEYS, "normal")
+    correlation = table.choice("correlation", _CORRELATIONS, _CORRELATIONS[0])
+    length = quantities.read(table, "length", Kind.DESIGN, POSITIVE)
+    if try_marginal(marginal, quantities) is None or marginal is None or correlation is None:
+        return None
+    return None if length == UNREAD else GaussianProcess(marginal, correlation, length)
+
+
+def _gbm(table: Table, quantities: Quantities) -> Process:
+    return GeometricBrownianMotion(
+        initial=quantities.read(table, "initial", _FIXED, POSITIVE),
+        drift=quantities.read(table, "drift", _FIXED | Kind.T, default=0),
+        diffusion=quantities.read(table, "diffusion", _FIXED | Kind.T, NOT_NEGATIVE),
+    )
+
+
+def _gamma(table: Table, quantities: Quantities) -> Process:
+    from_new = {"t": quantities.nominal.get("age", 0.0)}
+    shape = quantities.read(table, "shape", Kind.DESIGN | Kind.T, NOT_NEGATIVE, at=from_new)
+    if "t" in shape.names and shape.names <= quantities.nominal.keys():
+        cumulative = np.asarray(shape(quantities.nominal | from_new))
+        if (np.diff(cumulative) < -1e-12 * cumulative.max()).any():
+            table.refuse("shape", "is cumulative when it uses t, so it must never decrease")
+    return GammaProcess(
+        shape=shape,
+        scale=quantities.read(table, "scale", _FIXED, NOT_NEGATIVE),
+        initial=quantities.read(table, "initial", _FIXED, default=0),
+    )
+
+
+def _pulse(table: Table, quantities: Quantities) -> Process | None:
+    size = read_marginal(table, quantities, Kind.DESIGN, MOMENT_KEYS, "normal")
+    try_marginal(size, quantities)
+    rate = quantities.read(table, "rate", Kind.DESIGN, NOT_NEGATIVE)
+    time = quantities.time
+    if time and (pulses := (quantities.value(rate) or 0) * (time.end - time.start)) > MAX_PULSES:
+        table.refuse("rate", f"gives {pulses:.3g} pulses a life, over the limit of {MAX_PULSES:,}")
+    duration = None
+    if "duration" in table:
+        duration = quantities.read(table, "duration", Kind.DESIGN, POSITIVE)
+    elif not table.damaged:
+        table.forbid("base", reason="has no effect without duration: each pulse lasts to the next")
+    base = quantities.read(table, "base", Kind.DESIGN, default=0)
+    return None if size is None else PulseProcess(rate, size, duration, base)

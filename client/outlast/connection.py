@@ -224,7 +224,7 @@ def _dial(
     elif token and not local and scheme != "tcp":
         raise InvalidInput.at(
             "server",
-            f"the token would travel unencrypted: use tls://{target}, or tcp://{target} to allow it",
+            f"the token would go unencrypted: use tls://{target}, or tcp://{target} to allow it",
         )
     else:
         channel = grpc.insecure_channel(target, _options(direct=local))

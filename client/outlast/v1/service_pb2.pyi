@@ -367,7 +367,7 @@ class FailedAttempt(_message.Message):
 Global___FailedAttempt: _TypeAlias = FailedAttempt  # noqa: Y015
 
 @_typing.final
-class Series(_message.Message):
+class Trajectory(_message.Message):
     """One value for each instant of a trajectory."""
 
     DESCRIPTOR: _descriptor.Descriptor
@@ -388,7 +388,7 @@ class Series(_message.Message):
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___Series: _TypeAlias = Series  # noqa: Y015
+Global___Trajectory: _TypeAlias = Trajectory  # noqa: Y015
 
 @_typing.final
 class Point(_message.Message):
@@ -424,12 +424,12 @@ class Point(_message.Message):
         VALUE_FIELD_NUMBER: _builtins.int
         key: _builtins.str
         @_builtins.property
-        def value(self) -> Global___Series: ...
+        def value(self) -> Global___Trajectory: ...
         def __init__(
             self,
             *,
             key: _builtins.str = ...,
-            value: Global___Series | None = ...,
+            value: Global___Trajectory | None = ...,
         ) -> None: ...
         _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
         def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
@@ -444,14 +444,14 @@ class Point(_message.Message):
         """Single numbers."""
 
     @_builtins.property
-    def series(self) -> _containers.MessageMap[_builtins.str, Global___Series]:
+    def series(self) -> _containers.MessageMap[_builtins.str, Global___Trajectory]:
         """For a trajectory model: t, the inputs that vary with it, and the outputs."""
 
     def __init__(
         self,
         *,
         scalars: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
-        series: _abc.Mapping[_builtins.str, Global___Series] | None = ...,
+        series: _abc.Mapping[_builtins.str, Global___Trajectory] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...

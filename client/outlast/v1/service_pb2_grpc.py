@@ -161,7 +161,7 @@ class OutlastServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def RenewLeases(self, request, context):
-        """Extends all the leases of one worker.
+        """Extends all the leases of one worker. If they expire, its stream ends with UNAVAILABLE.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -54,7 +54,7 @@ class OutlastServiceStub:
     reissued at once. The stream of a single job ends when the job does. Resumes paused jobs.
     """
     RenewLeases: _grpc.UnaryUnaryMultiCallable[_service_pb2.RenewLeasesRequest, _service_pb2.RenewLeasesResponse]
-    """Extends all the leases of one worker."""
+    """Extends all the leases of one worker. If they expire, its stream ends with UNAVAILABLE."""
     ReserveEvaluations: _grpc.UnaryStreamMultiCallable[_service_pb2.ReserveEvaluationsRequest, _service_pb2.ReserveEvaluationsResponse]
     """The "ask" of ask and tell: takes points on a long lease that needs no connection and survives
     a restart. Waits while the job is computing, then ends; with no points if the job has finished
@@ -91,7 +91,7 @@ class OutlastServiceAsyncStub(OutlastServiceStub):
     reissued at once. The stream of a single job ends when the job does. Resumes paused jobs.
     """
     RenewLeases: _aio.UnaryUnaryMultiCallable[_service_pb2.RenewLeasesRequest, _service_pb2.RenewLeasesResponse]  # type: ignore[assignment]
-    """Extends all the leases of one worker."""
+    """Extends all the leases of one worker. If they expire, its stream ends with UNAVAILABLE."""
     ReserveEvaluations: _aio.UnaryStreamMultiCallable[_service_pb2.ReserveEvaluationsRequest, _service_pb2.ReserveEvaluationsResponse]  # type: ignore[assignment]
     """The "ask" of ask and tell: takes points on a long lease that needs no connection and survives
     a restart. Waits while the job is computing, then ends; with no points if the job has finished
@@ -179,7 +179,7 @@ class OutlastServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _service_pb2.RenewLeasesRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_service_pb2.RenewLeasesResponse, _abc.Awaitable[_service_pb2.RenewLeasesResponse]]:
-        """Extends all the leases of one worker."""
+        """Extends all the leases of one worker. If they expire, its stream ends with UNAVAILABLE."""
 
     @_abc_1.abstractmethod
     def ReserveEvaluations(

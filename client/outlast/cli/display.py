@@ -1,0 +1,281 @@
+"""Results, checks and jobs for people to read. Users' text is never taken for markup."""
+
+import re
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, TypeVar
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from outlast.cli.terminal import plain
+from outlast.result import Check, DesignPoint, InputSummary, Reliability, Result
+from outlast.study import Study
+
+if TYPE_CHECKING:
+    from outlast.job import Job
+
+Item = TypeVar("Item")
+Cell = str | Text
+
+_FRONT_ROWS = 15
+_STOPS = {
+    "converged": "its stopping rule was met",
+    "max_calls": "the budget of model calls ran out (analysis.max_calls)",
+    "max_samples": "the budget of samples ran out (analysis.max_samples)",
+    "max_cost_evaluations": "the budget of designs ran out (optimization.max_cost_evaluations)",
+    "time_grid": "the finest time grid did not settle the answer",
+    "no_failure_found": "no failure was found, so only the upper bound on Pf is known",
+    "stalled": "more work would not help",
+    "infeasible": "no design meets every target and constraint",
+}
+
+
+class _Page:
+    def __init__(self) -> None:
+        width = None if sys.stdout.isatty() else 10_000  # A file has no right margin.
+        self._console = Console(markup=False, highlight=False, emoji=False, width=width)
+
+    def line(self, text: str = "", style: str = "") -> None:
+        self._console.print(Text(plain(text), style), soft_wrap=True)
+
+    def table(
+        self, header: Sequence[str], rows: Iterable[Sequence[Cell]], gap: bool = True
+    ) -> None:
+        """Columns that would be empty are left out, and so is a table with no rows."""
+        rows = list(rows)
+        kept = [index for index in range(len(header)) if any(row[index] for row in rows)]
+        if not kept:
+            return
+        table = Table(box=None, pad_edge=False, header_style="bold")
+        for index in kept:
+            table.add_column(plain(header[index]), overflow="fold")
+        for row in rows:
+            cells = (row[index] for index in kept)
+            table.add_row(*(plain(cell) if isinstance(cell, str) else cell for cell in cells))
+        with self._console.capture() as captured:
+            self._console.print(table)
+        print("\n" * gap + re.sub(r"(?m) +$", "", captured.get()), end="")
+
+
+def _by_name(named: Mapping[str, Item]) -> list[tuple[str, Item]]:
+    """With x2 before x10."""
+    return sorted(
+        named.items(),
+        key=lambda item: re.sub(r"\d+", lambda digits: digits[0].zfill(9), item[0].casefold()),
+    )
+
+
+def _verdict(good: bool, yes: str, no: str) -> Text:
+    return Text(yes, "green") if good else Text(no, "bold red")
+
+
+def _span(lower: float | None, upper: float | None, digits: int) -> str:
+    return "" if lower is None or upper is None else f"{lower:.{digits}g} to {upper:.{digits}g}"
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def show_result(result: Result) -> None:
+    page = _Page()
+    if result.study.title:
+        page.line(result.study.title, "bold")
+    page.line(*_headline(result))
+    _show_design(page, result)
+    _show_cost(page, result)
+    _show_reliability(page, result)
+    _show_alternatives(page, result)
+    _show_inputs(
+        page,
+        result.inputs,
+        result.importance or result.system.importance,
+        result.system.design_point,
+    )
+    page.line()
+    _show_effort(page, result)
+    for warning in result.warnings:
+        page.line(f"Warning: {warning}", "yellow")
+
+
+def _headline(result: Result) -> tuple[str, str]:
+    if result.optimizer and not result.feasible:
+        return "INFEASIBLE: this is the design that violates its limits least.", "bold red"
+    if not result.converged:
+        return f"NOT CONVERGED: {_STOPS.get(result.stop_reason, 'see the warnings')}.", "bold red"
+    if not result.feasible:
+        return "Converged. The design MISSES a target or a constraint.", "bold yellow"
+    has_targets = any(mode.target for mode in (result.system, *result.limit_states.values()))
+    return "Converged." + " Every target is met." * has_targets, "green"
+
+
+def _show_design(page: _Page, result: Result) -> None:
+    def bound(name: str, value: float) -> str:
+        variable = result.study.message.design.get(name)
+        if not (variable and result.optimizer) or variable.choices:
+            return ""
+        near = 1e-6 * (variable.upper - variable.lower)
+        if value <= variable.lower + near:
+            return "at its lower bound"
+        return "at its upper bound" if value >= variable.upper - near else ""
+
+    page.table(
+        ["Design", "value", ""],
+        ([name, f"{value:.6g}", bound(name, value)] for name, value in _by_name(result.design)),
+    )
+    page.table(
+        ["Constraint", "slack"],
+        ([name, f"{slack:.4g}"] for name, slack in _by_name(result.constraints)),
+    )
+
+
+def _show_cost(page: _Page, result: Result) -> None:
+    cost = result.cost
+    if not result.study.message.HasField("cost"):
+        return
+    terms = (
+        "initial",
+        "operation",
+        "inspection",
+        "repair",
+        "maintenance",
+        "failure",
+        "end_of_life",
+    )
+    rows: list[list[Cell]] = []
+    for term in (term for term in terms if getattr(cost, term)):
+        rows.append([term.replace("_", " "), f"{getattr(cost, term):.6g}", ""])
+        if term == "failure" and len(cost.failure_by_mode) > 1:
+            rows += [
+                [f"  {name}", f"{part:.6g}", ""] for name, part in _by_name(cost.failure_by_mode)
+            ]
+    interval = (
+        "" if cost.total_lower == cost.total_upper else _span(cost.total_lower, cost.total_upper, 5)
+    )
+    rows.append([Text("total", "bold"), Text(f"{cost.total:.6g}", "bold"), interval])
+    page.table(["Cost", "present value", "95% interval"], rows)
+
+
+def _show_reliability(page: _Page, result: Result) -> None:
+    def row(name: Cell, mode: Reliability) -> list[Cell]:
+        target = mode.target
+        limit = f"{target.max_pf:.3g}" if target else ""
+        if target and target.per_period:
+            limit += f" a period (worst {target.pf:.3g})"
+        return [
+            name,
+            f"{mode.pf:.4g}",
+            _span(mode.pf_lower, mode.pf_upper, 3),
+            f"{mode.beta:.3f}",
+            "" if mode.share is None or len(modes) == 1 else f"{mode.share:.0%}",
+            limit,
+            _verdict(target.met, "met", "MISSED") if target else "",
+        ]
+
+    modes = _by_name(result.limit_states)
+    page.table(
+        ["Failure", "Pf", "95% interval", "beta", "share", "max Pf", ""],
+        [*(row(*mode) for mode in modes), row(Text("system", "bold"), result.system)],
+    )
+    if len(modes) > 1 and (bounds := result.bounds):
+        first = _span(bounds.first_order_lower, bounds.first_order_upper, 3)
+        second = _span(bounds.second_order_lower, bounds.second_order_upper, 3)
+        page.line(f"Bounds on the system's Pf: first order {first}, second order {second}.", "dim")
+
+
+def _show_alternatives(page: _Page, result: Result) -> None:
+    names = [name for name, _ in _by_name(result.design)]
+
+    def cells(point: DesignPoint) -> list[Cell]:
+        values = (f"{point.design[name]:.5g}" for name in names)
+        mark = "" if point.feasible else Text("INFEASIBLE", "bold red")
+        return [f"{point.cost:.6g}", f"{point.pf:.3g}", *values, mark]
+
+    page.table(
+        ["Discount rate", "cost", "Pf", *names, ""],
+        ([f"{point.discount_rate:.4g}", *cells(point.optimum)] for point in result.sweep),
+    )
+    front = sorted(result.front, key=lambda point: point.cost)
+    spaced = {round(row * (len(front) - 1) / (_FRONT_ROWS - 1)) for row in range(_FRONT_ROWS)}
+    page.table(
+        ["Front", "cost", "Pf", *names, ""],
+        ([str(index + 1), *cells(point)] for index, point in enumerate(front) if index in spaced),
+    )
+    if len(front) > _FRONT_ROWS:
+        page.line(f"--json and --report give all {len(front)} designs of the front.", "dim")
+
+
+def _show_inputs(
+    page: _Page,
+    inputs: Mapping[str, InputSummary],
+    importance: Mapping[str, float],
+    design_point: Mapping[str, float],
+    median: bool = False,
+) -> None:
+    page.table(
+        ["Input", "kind", "mean", "std", "5%", "median", "95%", "importance", "design point"],
+        (
+            [
+                name,
+                given.kind,
+                *(f"{value:.5g}" for value in (given.mean, given.std, given.q05)),
+                f"{given.median:.5g}" if median else "",
+                f"{given.q95:.5g}",
+                f"{importance[name]:.0%}" if name in importance else "",
+                f"{design_point[name]:.5g}" if name in design_point else "",
+            ]
+            for name, given in _by_name(inputs)
+        ),
+    )
+
+
+def _show_effort(page: _Page, result: Result) -> None:
+    optional = {
+        f"{result.failed_calls:,} of them failed": result.failed_calls,
+        f"{result.reused_calls:,} more reused": result.reused_calls,
+        _count(result.cost_evaluations, "cost evaluation"): result.optimizer,
+        _count(result.samples, "sample"): result.samples,
+        _count(result.time_nodes, "time node"): result.time_nodes > 1,
+    }
+    effort = [
+        _count(result.model_calls, "model call"),
+        *(text for text, on in optional.items() if on),
+    ]
+    method = f"{result.optimizer} over {result.method}" if result.optimizer else result.method
+    page.line(f"Method {method}: {', '.join(effort)}.")
+    page.line(f"Stopped because {_STOPS.get(result.stop_reason, 'the method ended')}.")
+    page.line(f"Job {result.job_id}, seed {result.seed}, Outlast {result.version}.", "dim")
+
+
+def show_check(study: Study, check: Check) -> None:
+    def shown(value: float | tuple[float, ...]) -> str:
+        if isinstance(value, tuple):
+            return f"{len(value)} values from {min(value):.6g} to {max(value):.6g}"
+        return f"{value:.6g}"
+
+    page = _Page()
+    page.line(f"{study.path} is valid.", "green")
+    _show_inputs(page, check.inputs, {}, {}, median=True)
+    if study.message.process:
+        page.line("A process is shown at the end of the life.", "dim")
+    for side, values in (("input", check.mean_point), ("output", check.outputs or {})):
+        rows = ([name, shown(value)] for name, value in _by_name(values))
+        page.table([f"Simulator {side}", "at the means"], rows)
+
+
+def show_jobs(jobs: Iterable["Job"]) -> None:
+    styles = {"succeeded": "green", "failed": "red", "running": "cyan"}
+    rows: list[list[Cell]] = [
+        [
+            job.id,
+            Text(job.state, styles.get(job.state, "")),
+            job.kind,
+            f"{job.created.astimezone():%Y-%m-%d %H:%M}",
+            str(job.seed),
+            " ".join(job.title.split())[:60],
+        ]
+        for job in jobs
+    ]
+    _Page().table(["Job", "state", "kind", "submitted", "seed", "title"], rows, gap=False)

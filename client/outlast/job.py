@@ -1,0 +1,149 @@
+"""A handle on one job."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+from outlast.connection import Connection, result_of
+from outlast.errors import InvalidInput, ServerError
+from outlast.result import FailedAttempt, Progress, Result
+from outlast.study import Study
+from outlast.v1 import service_pb2 as pb
+from outlast.views import short_name
+
+_FINISHED = (pb.JOB_STATE_SUCCEEDED, pb.JOB_STATE_FAILED, pb.JOB_STATE_CANCELLED)
+
+
+@dataclass(frozen=True)
+class Event:
+    """Something that happened to a job: exactly one of the last three fields is set."""
+
+    sequence: int
+    time: datetime
+    state: str | None = None
+    progress: Progress | None = None
+    failed_attempt: FailedAttempt | None = None
+
+
+class Job:
+    """A job as it was last seen; `refresh`, `watch`, `result` and `cancel` bring it up to date."""
+
+    def __init__(
+        self,
+        connection: Connection,
+        message: pb.Job,
+        study: Study | None = None,
+        *,
+        resumed: bool = False,
+    ) -> None:
+        self.message = message
+        self.resumed = resumed  # whether submitting found this job already there
+        self._connection = connection
+        self._study = study
+
+    @property
+    def id(self) -> str:
+        return self.message.id
+
+    @property
+    def title(self) -> str:
+        return self.message.title
+
+    @property
+    def kind(self) -> str:
+        """`analyze` or `optimize`."""
+        return short_name(pb.JobKind.DESCRIPTOR, self.message.kind)
+
+    @property
+    def state(self) -> str:
+        """`queued`, `running`, `paused`, `succeeded`, `failed` or `cancelled`."""
+        return short_name(pb.JobState.DESCRIPTOR, self.message.state)
+
+    @property
+    def finished(self) -> bool:
+        return self.message.state in _FINISHED
+
+    @property
+    def seed(self) -> int:
+        return self.message.seed
+
+    @property
+    def created(self) -> datetime:
+        return self.message.create_time.ToDatetime(UTC)
+
+    @property
+    def progress(self) -> Progress:
+        return Progress(self.message.progress)
+
+    @property
+    def study(self) -> Study:
+        """Unless this process submitted it, without the keys that say how to run a simulator."""
+        if self._study is None:
+            request = pb.GetJobRequest(job_id=self.id, include_study=True)
+            response = self._connection.call(self._connection.stub.GetJob, request)
+            self._study = Study.from_message(response.study)
+        return self._study
+
+    def refresh(self) -> "Job":
+        request = pb.GetJobRequest(job_id=self.id)
+        self.message = self._connection.call(self._connection.stub.GetJob, request).job
+        return self
+
+    def watch(self, *, after: int = 0, timeout: float | None = None) -> Iterator[Event]:
+        """Every event past number `after`, once each, across lost connections, until the job ends.
+
+        Raises `TimeoutError` after `timeout` seconds; the job goes on.
+        """
+        try:
+            for response in self._connection.watch(self.id, after, timeout=timeout):
+                if response.HasField("finished"):
+                    self.message = response.finished
+                else:
+                    yield self._heard(response.event)
+        except ServerError as error:
+            if error.code != "DEADLINE_EXCEEDED" or timeout is None:
+                raise
+            raise TimeoutError(f"job {self.id} has not finished after {timeout:g} s") from None
+
+    def _heard(self, event: pb.JobEvent) -> Event:
+        sequence, time = event.sequence, event.time.ToDatetime(UTC)
+        if event.HasField("progress"):
+            self.message.progress.CopyFrom(event.progress)
+            return Event(sequence, time, progress=Progress(event.progress))
+        if event.HasField("failed_attempt"):
+            return Event(sequence, time, failed_attempt=FailedAttempt(event.failed_attempt))
+        if not self.finished and event.state not in _FINISHED:  # The end comes with its result.
+            self.message.state = event.state
+        return Event(sequence, time, state=short_name(pb.JobState.DESCRIPTOR, event.state))
+
+    def result(
+        self,
+        *,
+        timeout: float | None = None,
+        progress: Callable[[Progress], object] | None = None,
+    ) -> Result:
+        """Wait for the result. Raises `InvalidInput`, `JobFailed` or `JobCancelled` if none comes."""
+        if not self.finished:
+            for event in self.watch(timeout=timeout):
+                if progress and event.progress:
+                    progress(event.progress)
+        elif self.state == "succeeded" and not self.message.HasField("result"):
+            self.refresh()  # A listing leaves results out.
+        try:
+            return Result(result_of(self.message), self.study, self.id)
+        except InvalidInput as error:
+            raise InvalidInput(self.study.locate(error.problems)) from None
+
+    def cancel(self) -> "Job":
+        """End the job and keep its evaluations. Has no effect on one that has finished."""
+        request = pb.CancelJobRequest(job_id=self.id)
+        self.message = self._connection.call(self._connection.stub.CancelJob, request).job
+        return self
+
+    def delete(self) -> None:
+        """Remove a finished job, with its result and evaluations."""
+        request = pb.DeleteJobRequest(job_id=self.id)
+        self._connection.call(self._connection.stub.DeleteJob, request)
+
+    def __repr__(self) -> str:
+        return f"<Job {self.id}: {self.kind} {self.title!r}, {self.state}>"

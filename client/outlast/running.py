@@ -1,0 +1,148 @@
+"""One job from submission to result, with its simulator run on this side."""
+
+import logging
+import queue
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from outlast.client import Client, Model, Reuse, job_request
+from outlast.errors import InvalidInput
+from outlast.job import Event, Job
+from outlast.result import Result
+from outlast.study import Study
+
+if TYPE_CHECKING:
+    from outlast.runners import Runner
+
+Listener = Callable[[Event], object]
+
+
+def log_failures(event: Event) -> None:
+    if failed := event.failed_attempt:
+        logging.getLogger("outlast").warning("run %d failed: %s", failed.number, failed.error)
+
+
+@dataclass
+class Run:
+    client: Client
+    optimize: bool = False
+    seed: int = 0
+    workers: int = 1  # 0 leaves the simulator to `outlast worker`, or to ask and tell
+    dask: str | None = None
+    reuse: Reuse = None
+    on_submit: Callable[[Job], object] | None = None
+
+    def to_end(self, study: Study, listener: Listener, model: Model | None = None) -> Result:
+        """Resumes the job that an interrupted run of the same study left behind."""
+        study = self._batched(study)
+        with self.client.runner_for(study, model, optimize=self.optimize) as runner:
+            is_unserved = self.workers > 0 and not runner and study.message.HasField("model")
+            if is_unserved and not self.reuse:
+                raise _no_runner(study, "nothing says how to run the simulator")
+            job = self._submit(study, runner)
+            try:
+                if runner and self.workers:
+                    self._serve(job, runner, listener)
+                elif is_unserved:
+                    self._follow_without_simulator(job, listener)
+                else:
+                    for event in job.watch():
+                        listener(event)
+            except KeyboardInterrupt as interrupt:
+                interrupt.add_note(f"Job {job.id} is kept; the same call resumes it.")
+                raise
+        return job.result()
+
+    def detached(self, study: Study) -> Job:
+        study = self._batched(study)
+        with self.client.runner_for(study, optimize=self.optimize) as runner:
+            return self._submit(study, runner)
+
+    def _batched(self, study: Study) -> Study:
+        if not hasattr(self.workers, "__index__") or self.workers < 0:
+            raise InvalidInput.at("workers", f"expected 0 or more, not {self.workers!r}")
+        if (self.workers > 1 or self.dask) and not study.message.HasField("model"):
+            raise InvalidInput.at(
+                "dask" if self.dask else "workers",
+                "only an outside simulator is run by workers, and this study has no model table",
+            )
+        if self.workers > 1 and not study.message.analysis.HasField("batch"):
+            return study.updated({"analysis.batch": self.workers})
+        return study
+
+    def _submit(self, study: Study, runner: "Runner | None") -> Job:
+        request = job_request(study, runner, self.optimize, self.seed, self.reuse)
+        request.attach = True
+        job = self.client.send(request, study)
+        if self.on_submit:
+            self.on_submit(job)
+        return job
+
+    def _serve(self, job: Job, runner: "Runner", listener: Listener) -> None:
+        from outlast.worker import serving
+
+        feed = _Feed(job)
+        # Failed runs reach the listener as events, like those of any other worker.
+        with serving(
+            self.client,
+            runner,
+            job.id,
+            workers=self.workers,
+            dask=self.dask,
+            on_failure=lambda _: None,
+            on_fatal=feed.interrupt,
+        ):
+            while feed.pass_on(listener):
+                pass
+
+    def _follow_without_simulator(self, job: Job, listener: Listener) -> None:
+        """Earlier evaluations may be all that a job needs. If not, it would wait for ever."""
+        feed = _Feed(job)
+        while feed.pass_on(listener, patience=0.25):
+            if self.client.get(job.id).message.awaited_evaluations:
+                job.cancel()
+                raise _no_runner(
+                    job.study, "the earlier runs are not enough, and no simulator is named"
+                )
+
+
+def _no_runner(study: Study, cause: str) -> InvalidInput:
+    error = InvalidInput.at(
+        "model",
+        f"{cause}: give python, command, umbridge or fmu in the study file. "
+        "To run it elsewhere, pass 0 workers, or use ask and tell",
+    )
+    return InvalidInput(study.locate(error.problems))
+
+
+class _Feed:
+    """A job's events, watched from another thread so that the wait for them can be broken."""
+
+    def __init__(self, job: Job) -> None:
+        self._items: queue.SimpleQueue[Event | BaseException | None] = queue.SimpleQueue()
+        threading.Thread(target=self._watch, args=(job,), daemon=True).start()
+
+    def _watch(self, job: Job) -> None:
+        try:
+            for event in job.watch():
+                self._items.put(event)
+        except Exception as error:
+            self._items.put(error)
+        self._items.put(None)
+
+    def interrupt(self, error: BaseException) -> None:
+        self._items.put(error)
+
+    def pass_on(self, listener: Listener, patience: float | None = None) -> bool:
+        """Hand over the next event, if one comes in time; False once the job has finished."""
+        try:
+            item = self._items.get(timeout=patience)
+        except queue.Empty:
+            return True
+        if isinstance(item, BaseException):
+            raise item
+        if item:
+            listener(item)
+        return item is not None

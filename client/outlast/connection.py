@@ -254,4 +254,4 @@ class _Bearer(
         metadata = [*(details.metadata or ()), self._header]
         return continuation(SimpleNamespace(**details._asdict() | {"metadata": metadata}), request)
 
-    intercept_unary_unary = intercept_unary_stream = intercept_stream_unary = _add_token
+    intercept_unary_unary = intercept_unary_stream = intercept_stream_unary = _add_token  # type: ignore[assignment]

@@ -1,0 +1,138 @@
+"""What job processes are asked to do. This is the only place where the server calls the core."""
+
+import threading
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from functools import lru_cache
+
+from outlast import wire
+from outlast.v1 import result_pb2, study_pb2
+from outlast.v1 import service_pb2 as pb
+from outlast.version import __version__
+from outlast_core import api
+from outlast_core.context import BlockMap, Context, Evaluation, Monitor, Point
+from outlast_core.errors import Cancelled, InvalidStudy, Problem
+from outlast_core.parallel import map_on_threads, slices
+from outlast_core.results import Progress
+from outlast_core.study import Study, build
+from outlast_server import limits, points
+from outlast_server.compute.cluster import DaskBlocks
+from outlast_server.compute.messages import fill, to_fields
+from outlast_server.compute.process import server
+from outlast_server.points import Answer, Call
+
+
+# A job usually runs in the process that has just checked it.
+@lru_cache(maxsize=1)
+def _build(study: bytes) -> Study:
+    return build(to_fields(study_pb2.Study.FromString(study)))
+
+
+def _build_for(study: bytes, kind: int) -> Study:
+    built = _build(study)
+    if kind:
+        api.check_fit(built, optimizing=kind == pb.JOB_KIND_OPTIMIZE)
+    return built
+
+
+def describe(study: bytes, kind: int) -> pb.CheckStudyResponse:
+    built = _build_for(study, kind)
+    response = pb.CheckStudyResponse()
+    for name, summary in api.describe_inputs(built).items():
+        fill(response.inputs[name], summary)
+    if built.model:
+        response.mean_point.CopyFrom(wire.to_point(api.mean_point(built)))
+    return response
+
+
+def admit(study: bytes, request: pb.SubmitJobRequest) -> list[Call]:
+    """Validate a submission, and return its earlier evaluations as the store keeps them."""
+    built = _build_for(study, request.kind)
+    calls, problems = [], []
+    for index, row in enumerate(request.earlier):
+        try:
+            if row.error:
+                continue  # as in an export, which lists failures too
+            if built.model:
+                calls.append(points.simulator_call(request.study.model, row.inputs, row.outputs))
+            else:
+                calls.append(points.formula_call(row.inputs, row.outputs))
+        except points.Unusable as fault:
+            problems.append(Problem(f"earlier[{index}]", str(fault)))
+    if problems:
+        raise InvalidStudy(problems)
+    return calls
+
+
+def run(study: bytes, kind: int, seed: int, earlier: Sequence[Call], dask: str | None) -> bytes:
+    built = _build(study)
+    host = _Host()
+    with ExitStack() as cleanup:
+        map_blocks: BlockMap = map_on_threads
+        if dask:
+            map_blocks = cleanup.enter_context(closing(DaskBlocks(dask)))
+        context = Context(
+            seed=seed,
+            monitor=host,
+            simulator=host.simulate if built.model else None,
+            earlier=[
+                Evaluation(_values(c.inputs), _values(c.outputs), attempts=0) for c in earlier
+            ],
+            map_blocks=map_blocks,
+        )
+        result = (api.optimize if kind == pb.JOB_KIND_OPTIMIZE else api.analyze)(built, context)
+    message = fill(result_pb2.Result(), result)
+    message.version = __version__
+    return message.SerializeToString()
+
+
+def _values(stored: bytes) -> Point:
+    return wire.from_point(pb.Point.FromString(stored))
+
+
+class _Host(Monitor):
+    """The server, as the core sees it."""
+
+    def __init__(self) -> None:
+        self._started = self._next_report = time.monotonic()
+        self._unsent: Progress | None = None
+        self._asking = threading.Lock()
+
+    def report(self, progress: Progress) -> None:
+        self._unsent = progress
+        self.check()
+
+    def check(self) -> None:
+        if server.abandoned:
+            raise Cancelled
+        if self._unsent and time.monotonic() >= self._next_report:
+            self._send_progress()
+
+    def record(self, evaluations: Sequence[Evaluation]) -> None:
+        calls = [
+            points.formula_call(wire.to_point(each.inputs), wire.to_point(each.outputs))
+            for each in evaluations
+        ]
+        for part in slices(len(calls), limits.EVALUATIONS_AT_ONCE):
+            server.send("record", calls[part])
+
+    def simulate(self, wanted: Sequence[Point], /) -> list[Evaluation]:
+        self._send_progress()  # the wait may be long
+        answers: list[Answer] = []
+        with self._asking:
+            for part in slices(len(wanted), limits.EVALUATIONS_AT_ONCE):
+                server.send("simulate", [points.question(wire.to_point(p)) for p in wanted[part]])
+                answers += server.receive()
+        return [
+            Evaluation(point, _values(answer.outputs), answer.error, answer.attempts)
+            for point, answer in zip(wanted, answers, strict=True)
+        ]
+
+    def _send_progress(self) -> None:
+        progress, self._unsent = self._unsent, None
+        if progress:
+            server.send("progress", fill(result_pb2.Progress(), progress))
+            # Every event is stored, so a long job reports less and less often.
+            now = time.monotonic()
+            self._next_report = now + min(max(0.1, (now - self._started) / 100), 10.0)

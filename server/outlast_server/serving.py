@@ -1,0 +1,157 @@
+"""A server's life: listen, serve until told to stop or left alone, drain."""
+
+import asyncio
+import resource
+import signal
+import socket
+from contextlib import closing, suppress
+
+import grpc
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
+
+from outlast.v1 import service_pb2, service_pb2_grpc
+from outlast.version import __version__
+from outlast_server import fit_service, limits
+from outlast_server.claim import Claim
+from outlast_server.compute.nursery import Nursery
+from outlast_server.errors import CannotStart
+from outlast_server.gate import Gate
+from outlast_server.local_users import LocalUsers
+from outlast_server.parts import Parts
+from outlast_server.scheduler import Scheduler
+from outlast_server.service import OutlastService
+from outlast_server.settings import Settings
+from outlast_server.store import Database
+
+_OPTIONS = {
+    # gRPC's default lets a second server share the port, and take half of the connections.
+    "grpc.so_reuseport": 0,
+    "grpc.max_receive_message_length": limits.MESSAGE_BYTES,
+    # Our pings find workers that have vanished; theirs keep silent streams open.
+    "grpc.keepalive_time_ms": 30_000,
+    "grpc.keepalive_timeout_ms": 20_000,
+    "grpc.keepalive_permit_without_calls": 1,
+    "grpc.http2.max_pings_without_data": 0,
+    "grpc.http2.min_ping_interval_without_data_ms": 5_000,
+}
+
+
+def run(settings: Settings, claim: Claim, nursery: Nursery, launcher: socket.socket | None) -> None:
+    with suppress(ValueError, OSError):  # each client takes a descriptor
+        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+
+    async def serve() -> None:
+        await _Server(Parts(settings, database, nursery), claim).serve(launcher)
+
+    with closing(Database(settings.store)) as database:
+        asyncio.run(serve())
+
+
+class _Server:
+    def __init__(self, parts: Parts, claim: Claim) -> None:
+        self._parts = parts
+        self._claim = claim
+        self._scheduler = Scheduler(parts)
+        self._service = OutlastService(parts, self._scheduler)
+        self._health = health.aio.HealthServicer()
+        self._users = LocalUsers(claim, self._stop_if_unused)
+        self._stop = asyncio.Event()
+
+    async def serve(self, launcher: socket.socket | None) -> None:
+        parts, settings = self._parts, self._parts.settings
+        for number in signal.SIGTERM, signal.SIGINT:
+            asyncio.get_running_loop().add_signal_handler(number, self._stop.set)
+        # The store's own user needs no token, being able to read the store anyway.
+        doors = [await self._door(Gate(parts.telemetry))]
+        doors[0].add_insecure_port(self._claim.address)
+        if not launcher:
+            doors.append(await self._door(Gate(parts.telemetry, settings.tokens)))
+            address = settings.listen._replace(port=_listen(doors[1], settings))
+            self._serve_metrics()
+            for job in parts.jobs.unfinished():
+                self._scheduler.resume(job)
+        for door in doors:
+            await door.start()
+        self._users.open()
+        if launcher:
+            self._users.welcome(launcher)
+        else:
+            parts.telemetry.log("started", address=str(address), version=__version__)
+            print(f"Outlast {__version__} listening on {address}", flush=True)
+
+        await self._stop.wait()
+        parts.telemetry.log("stopping")
+        self._users.close()
+        await self._health.enter_graceful_shutdown()
+        await self._scheduler.drain(0 if launcher else settings.drain_seconds)
+        await asyncio.gather(*(door.stop(grace=0 if launcher else 1) for door in doors))
+
+    async def _door(self, gate: Gate) -> grpc.aio.Server:
+        door = grpc.aio.server(
+            interceptors=[gate],
+            options=list(_OPTIONS.items()),
+            maximum_concurrent_rpcs=limits.OPEN_CALLS,
+        )
+        service_pb2_grpc.add_OutlastServiceServicer_to_server(self._service, door)
+        health_pb2_grpc.add_HealthServicer_to_server(self._health, door)
+        names = [
+            service_pb2.DESCRIPTOR.services_by_name["OutlastService"].full_name,
+            fit_service.register(door, self._parts.pool.compute),
+        ]
+        for name in names:
+            await self._health.set(name, health_pb2.HealthCheckResponse.SERVING)
+        reflection.enable_server_reflection(
+            [*names, health.SERVICE_NAME, reflection.SERVICE_NAME], door
+        )
+        return door
+
+    def _serve_metrics(self) -> None:
+        parts = self._parts
+        if parts.settings.metrics:
+            gauges = {
+                "jobs_unfinished": lambda: len(self._scheduler),
+                "jobs_computing": lambda: parts.slots.computing,
+                "jobs_awaiting_simulators": lambda: len(parts.leases.demands),
+                "workers": lambda: len(parts.leases.workers),
+            }
+            parts.telemetry.serve_metrics(parts.settings.metrics, gauges)
+
+    def _stop_if_unused(self) -> bool:
+        if not self._parts.settings.private or self._users.count:
+            return False
+        if self._users.linger and self._scheduler.computing:
+            asyncio.get_running_loop().call_later(0.25, self._stop_if_unused)
+            return False
+        self._users.close()
+        self._stop.set()
+        return True
+
+
+def _listen(door: grpc.aio.Server, settings: Settings) -> int:
+    """The port that was bound."""
+    address = settings.listen
+    try:
+        if not (settings.tls_key and settings.tls_cert):
+            return door.add_insecure_port(str(address))
+        credentials = grpc.ssl_server_credentials(
+            [(settings.tls_key, settings.tls_cert)],
+            root_certificates=settings.tls_client_ca,
+            require_client_auth=settings.tls_client_ca is not None,
+        )
+        return door.add_secure_port(str(address), credentials)
+    except RuntimeError:
+        raise CannotStart(f"cannot listen on {address}: {_why_not(settings)}") from None
+
+
+def _why_not(settings: Settings) -> str:
+    """gRPC does not say, so ask the system."""
+    family = socket.AF_INET6 if ":" in settings.listen.host else socket.AF_INET
+    try:
+        with socket.socket(family) as probe:
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            probe.bind(settings.listen)
+    except OSError as error:
+        return str(error.strerror)
+    return "the TLS files are not valid PEM, or the key is not the certificate's"

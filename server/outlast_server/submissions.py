@@ -1,0 +1,120 @@
+"""From a request to a stored job, exactly once."""
+
+import hashlib
+
+from outlast.v1 import service_pb2 as pb
+from outlast.v1.study_pb2 import Study
+from outlast_core.errors import InvalidStudy, Problem
+from outlast_server import limits
+from outlast_server.errors import Refusal
+from outlast_server.parts import Parts
+from outlast_server.points import Call, model_key
+from outlast_server.scheduler import STOPPING, Scheduler
+from outlast_server.store import StoredJob
+
+
+def serialized(study: Study) -> bytes:
+    """The study as it is stored and handed to job processes."""
+    size = study.ByteSize()
+    if size > limits.STUDY_BYTES:
+        limit = limits.STUDY_BYTES >> 20
+        raise InvalidStudy.at("study", f"it has {size:,} bytes; the limit is {limit} MB")
+    study.DiscardUnknownFields()
+    if study.ByteSize() != size:
+        raise InvalidStudy.at("study", "it has keys from a newer release than this server's")
+    return study.SerializeToString(deterministic=True)
+
+
+class Submissions:
+    def __init__(self, parts: Parts, scheduler: Scheduler) -> None:
+        self._parts = parts
+        self._scheduler = scheduler
+
+    async def submit(self, owner: str, request: pb.SubmitJobRequest) -> tuple[StoredJob, bool]:
+        """The job, and whether it was there already."""
+        _check(request)
+        study, identity = serialized(request.study), _identity(request)
+        job = self._existing(owner, identity, request)
+        if job is None:
+            self._check_room(owner)
+            uploaded = await self._parts.pool.compute(
+                "outlast_server.compute.tasks:admit", study, request
+            )
+            # A retry may have overtaken this call meanwhile.
+            job = self._existing(owner, identity, request)
+        attached = job is not None
+        with self._parts.database.transaction():
+            if job is None:
+                self._check_room(owner)
+                earlier = self._reused(owner, request, len(uploaded)) + uploaded
+                job = self._parts.jobs.add(owner, identity, request, study)
+                self._parts.evaluations.add(job, earlier, "reused", earlier=True)
+            if request.request_id:
+                self._parts.jobs.note_request(job, request.request_id)
+        if not attached:
+            self._parts.telemetry.job_changed(job, pb.JOB_STATE_QUEUED)
+        self._scheduler.resume(job)
+        return job, attached
+
+    def _existing(
+        self, owner: str, identity: bytes, request: pb.SubmitJobRequest
+    ) -> StoredJob | None:
+        if job := self._parts.jobs.requested(owner, request.request_id):
+            if job.identity != identity:
+                message = f"this request_id was used for a different request, that of job {job.id}"
+                raise Refusal("ALREADY_EXISTS", message)
+            return job
+        return self._parts.jobs.unfinished_twin(owner, identity) if request.attach else None
+
+    def _check_room(self, owner: str) -> None:
+        if self._scheduler.draining:
+            raise Refusal("UNAVAILABLE", STOPPING)
+        if self._scheduler.count_by_owner[owner] >= (most := self._parts.settings.max_queued):
+            message = f"you have reached the limit of {most} unfinished jobs (see --max-queued)"
+            raise Refusal("RESOURCE_EXHAUSTED", message)
+
+    def _reused(self, owner: str, request: pb.SubmitJobRequest, count: int) -> list[Call]:
+        calls = []
+        for index, job_id in enumerate(request.reuse_job_ids):
+            field = f"reuse_job_ids[{index}]"
+            try:
+                source = self._parts.jobs.get(owner, job_id)
+            except Refusal as missing:
+                raise InvalidStudy.at(field, missing.message) from None
+            if source.model_key != model_key(request.study.model):
+                raise InvalidStudy.at(
+                    field,
+                    f"job {job_id} ran another model, or this one before it changed (the "
+                    "fingerprint, inputs or outputs differ), so its evaluations cannot be reused",
+                )
+            count += self._parts.evaluations.count(source)
+            if count > limits.EARLIER_EVALUATIONS:
+                most = limits.EARLIER_EVALUATIONS
+                raise InvalidStudy.at(field, f"a job can start from at most {most:,} evaluations")
+            calls += self._parts.evaluations.answered(source)
+        return calls
+
+
+def _check(request: pb.SubmitJobRequest) -> None:
+    problems = []
+    if request.kind not in (pb.JOB_KIND_ANALYZE, pb.JOB_KIND_OPTIMIZE):
+        problems.append(Problem("kind", "must be JOB_KIND_ANALYZE or JOB_KIND_OPTIMIZE"))
+    if request.seed < 0:
+        problems.append(Problem("seed", "must not be negative"))
+    for field, size, most, unit in (
+        ("request_id", len(request.request_id), limits.NAME_LENGTH, "characters"),
+        ("reuse_job_ids", len(request.reuse_job_ids), limits.REUSED_JOBS, "jobs"),
+        ("earlier", len(request.earlier), limits.EARLIER_EVALUATIONS, "evaluations"),
+    ):
+        if size > most:
+            problems.append(Problem(field, f"has {size:,} {unit}; the limit is {most:,}"))
+    if problems:
+        raise InvalidStudy(problems)
+
+
+def _identity(request: pb.SubmitJobRequest) -> bytes:
+    """Equal for requests that ask for the same computation."""
+    essence = pb.SubmitJobRequest()
+    essence.CopyFrom(request)
+    essence.request_id, essence.attach = "", False
+    return hashlib.sha256(essence.SerializeToString(deterministic=True)).digest()

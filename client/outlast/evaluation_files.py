@@ -1,0 +1,227 @@
+"""Evaluations as tables: a row for each run or, for a trajectory model, for each instant of one."""
+
+import logging
+import math
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import accumulate, pairwise, zip_longest
+
+from outlast import wire
+from outlast.connection import Connection, typed_errors
+from outlast.errors import InvalidInput
+from outlast.runners.spec import Value
+from outlast.tables import Table, TableError, csv_text, read_table, write_csv
+from outlast.v1 import service_pb2 as pb
+from outlast.v1.study_pb2 import Model, Study
+
+_log = logging.getLogger(__name__)
+
+# No variable can have these names.
+RUN, ERROR, MODEL = "outlast.run", "outlast.error", "outlast.model"
+
+Cell = str | float | None
+
+
+def job_evaluations(connection: Connection, job_id: str) -> list[pb.Evaluation]:
+    joiner = wire.Joiner()
+    with typed_errors():
+        stream = connection.stub.ExportEvaluations(pb.ExportEvaluationsRequest(job_id=job_id))
+        return [whole for response in stream for whole in joiner.add(response.evaluations)]
+
+
+def evaluations_text(evaluations: Sequence[pb.Evaluation], model: Model) -> str:
+    return csv_text(*_table(evaluations, model))
+
+
+def write_evaluations(
+    path: str | os.PathLike[str], evaluations: Sequence[pb.Evaluation], model: Model
+) -> None:
+    """Outputs that are not known are left empty, to be filled in."""
+    write_csv(path, *_table(evaluations, model))
+
+
+def read_evaluations(path: str | os.PathLike[str], study: Study) -> list[pb.Evaluation]:
+    """The runs in a table that succeeded, for a job to start from."""
+    model = study.model
+    try:
+        if not model.outputs:
+            raise TableError(f"{path}: only a study with a [model] can start from a table")
+        table = _read(path)
+        _check_model(table, model)
+        runs = _runs(table, model)
+        columns = _columns(table, [*model.inputs, *model.outputs])
+        errors = _errors(table, runs)
+        done = [
+            rows
+            for rows, error in zip(runs, errors, strict=True)
+            if not error and not _is_blank(columns, model.outputs, rows)
+        ]
+        if len(done) < len(runs):
+            _log.warning("%s: left out %d runs that have no outputs", path, len(runs) - len(done))
+        series = {name for name in model.inputs if _varies(table, columns[name], name, done, study)}
+        return [
+            pb.Evaluation(
+                inputs=_point(table, columns, model.inputs, rows, series),
+                outputs=_outputs(table, columns, model, rows),
+            )
+            for rows in done
+        ]
+    except TableError as error:
+        raise InvalidInput.at("reuse", str(error)) from None
+
+
+def read_answers(path: str | os.PathLike[str], model: Model) -> list[pb.Evaluation]:
+    """The runs in a table from `ask` whose outputs, or whose error, have been filled in."""
+    try:
+        table = _read(path)
+        _check_model(table, model)
+        numbers = table.numbers(_own_column(table, RUN, model) or RUN)
+        runs = _runs(table, model)
+        columns = _columns(table, model.outputs)
+        answers = []
+        for rows, error in zip(runs, _errors(table, runs), strict=True):
+            number = numbers[rows[0]]
+            if not number.is_integer() or not 0 < number < 2**63:
+                raise table.error(f"{number:g} is no run's number", table.lines[rows[0]])
+            if error:
+                answers.append(pb.Evaluation(number=int(number), error=error))
+            elif not _is_blank(columns, model.outputs, rows):
+                outputs = _outputs(table, columns, model, rows)
+                answers.append(pb.Evaluation(number=int(number), outputs=outputs))
+        if not answers:
+            raise table.error(f"no row has {', '.join(model.outputs)} or {ERROR} filled in")
+        return answers
+    except TableError as error:
+        raise InvalidInput.at("", str(error)) from None
+
+
+def _table(
+    evaluations: Sequence[pb.Evaluation], model: Model
+) -> tuple[list[str], Iterator[list[Cell]]]:
+    # A study of formulas has no model to give the names.
+    inputs = list(model.inputs) or _names(evaluation.inputs for evaluation in evaluations)
+    outputs = list(model.outputs) or _names(evaluation.outputs for evaluation in evaluations)
+
+    def rows() -> Iterator[list[Cell]]:
+        for evaluation in evaluations:
+            given, found = wire.from_point(evaluation.inputs), wire.from_point(evaluation.outputs)
+            values = [*map(given.get, inputs), *map(found.get, outputs)]
+            notes = [" ".join(evaluation.error.split()), model.fingerprint]
+            # What does not vary is written once, which tells it from a series that stays level.
+            columns = [v if isinstance(v, tuple) else (v,) for v in (*values, *notes)]
+            for row in zip_longest(*columns):
+                yield [evaluation.number, *row]
+
+    return [RUN, *inputs, *outputs, ERROR, MODEL], rows()
+
+
+def _names(points: Iterable[pb.Point]) -> list[str]:
+    return sorted({name for point in points for name in (*point.scalars, *point.series)})
+
+
+def _read(path: str | os.PathLike[str]) -> Table:
+    table = read_table(path)
+    for note in table.notes:
+        _log.warning("%s", note)
+    return table
+
+
+def _check_model(table: Table, model: Model) -> None:
+    if table.find(MODEL):
+        for line, fingerprint in zip(table.lines, table.texts(MODEL), strict=True):
+            if fingerprint and fingerprint.lower() != model.fingerprint.lower():
+                raise table.error(
+                    "this run is of another model, or of this one before it changed. "
+                    f"If you know that its answers still hold, delete the column {MODEL}",
+                    line,
+                )
+
+
+def _own_column(table: Table, name: str, model: Model) -> str | None:
+    """People's own tables may say just `run`, unless that is a variable."""
+    short = name.removeprefix("outlast.")
+    free = short not in (variable.casefold() for variable in (*model.inputs, *model.outputs))
+    return table.find(name) or (table.find(short) if free else None)
+
+
+def _runs(table: Table, model: Model) -> list[list[int]]:
+    """The rows of each run."""
+    rows = range(len(table))
+    if not model.trajectory:
+        return [[row] for row in rows]
+    runs: dict[object, list[int]] = {}
+    times = table.numbers("t") if "t" in model.inputs and table.find("t") else None
+    if heading := _own_column(table, RUN, model):
+        label = ""
+        for row, text in enumerate(table.texts(heading)):
+            label = text or label
+            runs.setdefault(label, []).append(row)
+    else:
+        times = table.numbers("t")
+        starts = accumulate((later <= earlier for earlier, later in pairwise(times)), initial=0)
+        for row, run in enumerate(starts):
+            runs.setdefault(run, []).append(row)
+    if times:
+        for run_rows in runs.values():
+            run_rows.sort(key=times.__getitem__)
+            for earlier, later in pairwise(run_rows):
+                if times[earlier] == times[later]:
+                    raise table.error("its run has this instant twice", table.lines[later])
+    return list(runs.values())
+
+
+def _columns(table: Table, names: Sequence[str]) -> dict[str, list[float]]:
+    owners: dict[str, str] = {}
+    for name in names:
+        heading = table.heading(name)
+        if owners.setdefault(heading, name) != name:
+            raise table.error(f"column {heading!r} could be {owners[heading]} or {name}")
+    return {name: table.numbers(name, allow_missing=True) for name in names}
+
+
+def _errors(table: Table, runs: Sequence[Sequence[int]]) -> list[str]:
+    texts = table.texts(ERROR) if table.find(ERROR) else [""] * len(table)
+    return [" ".join(filter(None, (texts[row] for row in rows))) for rows in runs]
+
+
+def _is_blank(columns: dict[str, list[float]], names: Iterable[str], rows: Sequence[int]) -> bool:
+    return all(math.isnan(columns[name][row]) for name in names for row in rows)
+
+
+def _varies(
+    table: Table, column: list[float], name: str, runs: list[list[int]], study: Study
+) -> bool:
+    if not study.model.trajectory:
+        return False
+    filled = [[column[row] for row in rows if not math.isnan(column[row])] for rows in runs]
+    if name == "t" or any(len(set(values)) > 1 for values in filled):
+        return True
+    repeated = any(len(values) > 1 for values in filled)
+    return repeated and (name in study.process or table.find(MODEL) is not None)
+
+
+def _outputs(
+    table: Table, columns: dict[str, list[float]], model: Model, rows: Sequence[int]
+) -> pb.Point:
+    return _point(
+        table, columns, model.outputs, rows, set(model.outputs if model.trajectory else ())
+    )
+
+
+def _point(
+    table: Table,
+    columns: dict[str, list[float]],
+    names: Iterable[str],
+    rows: Sequence[int],
+    series: set[str],
+) -> pb.Point:
+    values: dict[str, Value] = {}
+    for name in names:
+        column = columns[name]
+        filled = [row for row in rows if not math.isnan(column[row])]
+        used = rows if name in series else (filled or rows)[:1]
+        for row in used:
+            if not math.isfinite(column[row]):
+                raise table.error(f"column {name!r} has no finite number", table.lines[row])
+        values[name] = tuple(column[row] for row in used) if name in series else column[used[0]]
+    return wire.to_point(values)

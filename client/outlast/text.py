@@ -98,6 +98,11 @@ def plain_signs(text: str) -> str:
     return text.translate(_PLAIN_SIGNS)
 
 
+def natural_order(name: str) -> list[str]:
+    """A sort key that puts x2 before x10."""
+    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
+
+
 _RAISED_DIGITS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻", "0123456789+-")
 _NUMBER = re.compile(
     r"""(?P<sign>[-+]?)\ ?(?P<digits>[.,]?\d(?:[\d.,]|[\ '’](?=\d))*)

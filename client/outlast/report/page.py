@@ -1,0 +1,123 @@
+"""The whole page, and the summary that a notebook shows."""
+
+import os
+from importlib.resources import files
+from pathlib import Path
+
+from outlast.report.decision import decision
+from outlast.report.markup import Html, facts, join, tag
+from outlast.v1.result_pb2 import Result
+from outlast.v1.study_pb2 import Study
+
+# Whatever a title or a name holds, the page can run nothing and fetch nothing.
+_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+
+
+def write_report(
+    path: str | os.PathLike[str],
+    result: Result,
+    study: Study,
+    *,
+    study_text: str,
+    command: str = "",
+    job_id: str = "",
+) -> None:
+    """Write one self-contained page. `study_text` is the study as TOML, after any overrides."""
+    # These load Matplotlib, which a notebook's summary has no need of.
+    from outlast.report.figures import Figures
+    from outlast.report.sections import Sections
+
+    body = Sections(result, study, Figures(result, study))
+    sections = {
+        "decision": ("Decision", decision(result, study)),
+        "time": ("Reliability over time", body.over_time()),
+        "modes": ("Failure modes", body.failure_modes()),
+        "cost": ("Cost", body.cost()),
+        "search": ("The search for the design", body.search()),
+        "front": ("Cost against risk", body.front()),
+        "sweep": ("Effect of the discount rate", body.sweep()),
+        "inputs": ("Uncertain inputs", body.inputs()),
+        "convergence": ("Convergence", body.convergence()),
+        "warnings": ("Warnings", body.warnings()),
+        "repeat": ("Repeating this run", _repeating(result, study, study_text, command, job_id)),
+    }
+    kind = "Design optimization" if result.optimizer else "Reliability analysis"
+    title = study.title or kind
+    main = tag(
+        "main.outlast",
+        tag(
+            "header",
+            tag("p", tag("span", kind), tag("span", f"Outlast {result.version}")),
+            tag("h1", title),
+        ),
+        *(
+            Html(tag("section", tag("h2", heading), content, id=key) + "\n")
+            for key, (heading, content) in sections.items()
+            if content
+        ),
+        _signatures(),
+    )
+    page = f"""<!doctype html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
+{tag("title", title)}
+{_styles("summary.css", "page.css")}
+</head>
+<body>{main}</body>
+</html>
+"""
+    Path(path).write_text(page, encoding="utf-8", errors="replace")
+
+
+def summary_html(result: Result, study: Study) -> str:
+    """The report's opening, with its warnings, as a fragment whose styles touch nothing else."""
+    warnings = tag("ul.warnings", *(tag("li", warning) for warning in result.warnings))
+    title = tag("p", tag("strong", study.title)) if study.title else ""
+    # Notebooks typeset whatever lies between dollar signs, except within these classes.
+    content = tag(
+        "div.outlast.tex2jax_ignore.mathjax_ignore", title, decision(result, study), warnings
+    )
+    return str(join(_styles("summary.css"), content))
+
+
+def _styles(*names: str) -> Html:
+    sheets = (files("outlast.report").joinpath(name).read_text("utf-8") for name in names)
+    return tag("style", Html("".join(sheets)))
+
+
+def _repeating(result: Result, study: Study, study_text: str, command: str, job_id: str) -> Html:
+    verb = "optimize" if result.optimizer else "analyze"
+    needs = ["the same release of Outlast"]
+    if study.HasField("model"):
+        needs.append("the same simulator, named under [model]")
+    if result.reused_calls:
+        needs.append("the same earlier evaluations")
+    return join(
+        facts(
+            [
+                ("Release", f"Outlast {result.version}"),
+                ("Seed", str(result.seed)),
+                ("Job", job_id and tag("code", job_id)),
+                (
+                    "Simulator fingerprint",
+                    study.model.fingerprint and tag("code", study.model.fingerprint),
+                ),
+                ("Run as", command and tag("code", command)),
+                ("To repeat", tag("code", f"outlast {verb} study.toml --seed {result.seed}")),
+            ]
+        ),
+        tag(
+            "p.note",
+            f"Save the text below as study.toml. The same figures need {' and '.join(needs)}.",
+        ),
+        tag("pre", study_text, id="study"),
+    )
+
+
+def _signatures() -> Html:
+    return tag(
+        "footer", *(tag("p", role) for role in ("Prepared by", "Date", "Checked by", "Date"))
+    )

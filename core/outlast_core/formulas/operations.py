@@ -35,6 +35,21 @@ def _round(x: Value) -> Value:
     return np.where(np.abs(x - whole) >= 0.5, whole + np.sign(x), whole)
 
 
+def _length(factor: Value) -> int:
+    return 0 if isinstance(factor, float) else factor.size
+
+
+def _outer_sum(*factors: Value, out: Array | None = None) -> Array:
+    """column * row + column * row + ..., as a matrix product. Some factors may be numbers."""
+    count, precision = len(factors) // 2, np.result_type(*factors)
+    # NumPy hands a product to BLAS only from two terms up.
+    columns = np.zeros((max(count, 2), max(map(_length, factors[::2])), 1), precision)
+    rows = np.zeros((max(count, 2), max(map(_length, factors[1::2]))), precision)
+    for index in range(count):
+        columns[index], rows[index] = factors[2 * index], factors[2 * index + 1]
+    return np.matmul(columns[:, :, 0].T, rows, out=out)
+
+
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     "sin": np.sin,
     "cos": np.cos,
@@ -91,6 +106,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "*": np.multiply,
     "/": np.divide,
     "negative": np.negative,
+    "square": np.square,
+    "outer_sum": _outer_sum,
     **COMPARISONS,
     **FUNCTIONS,
 }

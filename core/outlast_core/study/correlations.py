@@ -31,11 +31,11 @@ def read_correlations(
         elif pair is not None:
             correlations.append(Correlation(*pair, rho))
     names = sorted({name for pair in fields for name in pair})
-    distributions = {name: _at_start(uncertain[name], quantities) for name in names}
+    at_start = {name: _at_start(uncertain[name], quantities) for name in names}
     normal = {
-        (c.first, c.second): rho
+        (c.first, c.second): value
         for c in correlations
-        if (rho := _normal_rho(c.rho, distributions[c.first], distributions[c.second], quantities))
+        if (value := _normal_rho(c.rho, at_start[c.first], at_start[c.second], quantities))
         is not None
     }
     # With a pair missing, the rest could look impossible when they are not.

@@ -1,6 +1,5 @@
 """The cost table, with maintenance and inspection."""
 
-import math
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -24,6 +23,7 @@ from outlast_core.study.tables import Table
 
 _OVER_TIME = ("operation", "end_of_life", "charging", "maintenance", "inspection")
 _KEYS = ("initial", "failure", "discount_rate", "discount_schedule", "period", *_OVER_TIME)
+_BY_PERIOD = ("failure", *_OVER_TIME)
 _REPAIR_KEYS = ("detection", "repair_cost", "redraw")
 
 
@@ -56,7 +56,9 @@ class CostReader:
             end_of_life=self.quantities.read(table, "end_of_life", Kind.DESIGN, default=0),
             failure=failure,
             discount_rates=self._discount_rates(table),
-            period=self._period(table, matters=targets_per_period or bool({*table} - {"initial"})),
+            period=self._period(
+                table, matters=targets_per_period or any(k in table for k in _BY_PERIOD)
+            ),
             cumulative=table.choice("charging", ("first_failure", "cumulative")) == "cumulative",
             maintenance=self._maintenance(table) if "maintenance" in table else None,
             inspection=self._inspection(table) if "inspection" in table else None,
@@ -78,16 +80,12 @@ class CostReader:
 
     def _period(self, table: Table, *, matters: bool) -> float:
         formula = self.quantities.read(table, "period", Kind.CONSTANT, POSITIVE, default=1)
-        period, time = formula.constant, self.quantities.time
+        period = formula.constant
         if period not in (None, 1) and not self.quantities.scope.timed:
             table.refuse("period", NEEDS_TIME)
-        if period is None or time is None:
-            return 1.0
-        if not matters:
-            # Only the hazard is told by period, and a life in hours or cycles is no fault.
-            return 10.0 ** math.ceil(math.log10(max((time.end - time.start) / MAX_PERIODS, 1)))
-        self._check_count(table, "period", formula, "periods")
-        return period
+        if matters:  # or else a life told in hours or cycles is no fault
+            self._check_count(table, "period", formula, "periods")
+        return period or 1.0
 
     def _check_count(self, table: Table, key: str, step: Formula, what: str) -> None:
         time, length = self.quantities.time, self.quantities.value(step)
@@ -96,6 +94,8 @@ class CostReader:
             table.refuse(key, f"a length of {length:g} cuts the life into more than {limit}")
 
     def _interval(self, table: Table) -> Formula:
+        if self.quantities.time and self.quantities.time.nodes:
+            table.refuse("", "needs continuous time, so it cannot go with time.nodes")
         interval = self.quantities.read(table, "interval", Kind.DESIGN, POSITIVE)
         self._check_count(table, "interval", interval, "intervals")
         return interval
@@ -117,10 +117,7 @@ class CostReader:
 
     def _inspection(self, cost: Table) -> Inspection:
         keys = ("interval", "cost", "damage", "threshold", *_REPAIR_KEYS)
-        table, time, read = cost.table("inspection"), self.quantities.time, self.quantities.read
-        table.only(keys)
-        if time and time.nodes:
-            table.refuse("", "needs continuous time, so it cannot go with time.nodes")
+        table, read = cost.table("inspection").only(keys), self.quantities.read
         # With nothing said about repair, an inspection only costs money.
         default = None if {*table} & {"damage", "threshold", *_REPAIR_KEYS} else 0
         later = {name: np.ravel(self.quantities.nominal.get(name, []))[1:] for name in ("t", "age")}

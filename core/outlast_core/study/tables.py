@@ -1,9 +1,8 @@
 """Typed reading of nested fields. A fault is noted and read as None, so that all are found."""
 
-import math
+import sys
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from numbers import Real
 from typing import Any
 
 from outlast_core.errors import InvalidStudy, Problem
@@ -137,9 +136,9 @@ class Table:
         if key not in self:
             return None
         value = self.fields[key]
-        if isinstance(value, bool) or not isinstance(value, Real):
+        if isinstance(value, bool) or not isinstance(value, int | float):
             self.refuse(key, f"must be a number, not {shown(value)}")
-        elif not -math.inf < value < math.inf or abs(value) > 1.797e308:
+        elif not abs(value) <= sys.float_info.max:
             self.refuse(key, "must be a finite number")
         else:
             return float(value)

@@ -5,14 +5,15 @@ from collections.abc import Collection
 
 from outlast_core.study.definition import DesignVariable, Time
 from outlast_core.study.limits import MAX_CHOICES, MAX_TIME_NODES
-from outlast_core.study.quantities import UNREAD, Quantities
+from outlast_core.study.quantities import FINITE, NOT_NEGATIVE, POSITIVE, UNREAD, Quantities
 from outlast_core.study.scope import Kind, Scope
 from outlast_core.study.tables import Table
 from outlast_core.uncertainty.distributions import Distribution, Marginal
-from outlast_core.uncertainty.families import FAMILIES
+from outlast_core.uncertainty.families import FAMILIES, POSITIVES, SPREADS
 
 MOMENT_KEYS = ("mean", "std", "cov", "lower", "upper")
 _NATIVE_KEYS = ("mu", "sigma", "location", "scale", "shape", "rate", "alpha", "beta", "mode")
+_RULES = dict.fromkeys(SPREADS, NOT_NEGATIVE) | dict.fromkeys(POSITIVES, POSITIVE)
 
 
 def read_time(table: Table, scope: Scope) -> Time | None:
@@ -71,7 +72,7 @@ def _from_catalogue(table: Table) -> DesignVariable | None:
         return None
     choices = tuple(sorted(set(numbers.values())))
     if value is not None and value not in choices:
-        nearest = min(choices, key=lambda choice: abs(choice - value))
+        _, nearest = min((abs(choice - value), choice) for choice in choices)
         table.refuse("value", f"{value!r} is not among the choices; the nearest is {nearest!r}")
         return None
     value = choices[(len(choices) - 1) // 2] if value is None else value
@@ -89,19 +90,17 @@ def read_marginal(
 ) -> Marginal | None:
     """The distribution that those of `keys` in the table describe."""
     family = table.choice("distribution", FAMILIES, default)
-    parameters = {key: quantities.read(table, key, allowed) for key in keys if key in table}
+    parameters = {
+        key: quantities.read(table, key, allowed, _RULES.get(key, FINITE))
+        for key in keys
+        if key in table
+    }
     if family is None:
         return None
     if "std" in table and "cov" in table:
         table.refuse("cov", "give std or cov, not both")
         del parameters["cov"]
-    if not _is_complete(table, family, parameters.keys(), keys):
-        return None
-    # Stand-ins for unread parameters would bring faults of their own, but a spread can be judged.
-    if UNREAD in parameters.values():
-        for key in parameters.keys() & {"std", "cov", "sigma"}:
-            if (spread := parameters[key].constant) is not None and spread < 0:
-                table.refuse(key, f"must not be negative; it is {spread:g}")
+    if not _is_complete(table, family, parameters, keys) or UNREAD in parameters.values():
         return None
     return Marginal(family, parameters, table.path)
 

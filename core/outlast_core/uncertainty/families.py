@@ -13,6 +13,9 @@ from outlast_core.uncertainty.standard import Parameter, Standard
 Given = Mapping[str, Parameter]
 Form = tuple[Standard, Parameter, Parameter]  # with its location and scale
 
+SPREADS = ("std", "cov", "sigma", "scale")  # 0 gives a constant
+POSITIVES = ("shape", "rate", "alpha", "beta")
+
 
 class BadParameter(Exception):
     def __init__(self, key: str, rule: str, holds: object) -> None:
@@ -73,10 +76,10 @@ def _normal(given: Given) -> Form:
 def _lognormal(given: Given) -> Form:
     if "mean" in given:
         return _from_cov(lambda cov: standard.Lognormal(np.sqrt(np.log1p(cov**2))), given)
-    require(abs(given["mu"]) < 700, "mu", "is the mean of the logarithm, so must be within ±700")
-    median, varies = np.exp(given["mu"]), given["sigma"] > 0
+    require(np.abs(given["mu"]) < 700, "mu", "is the mean of the logarithm, so must be within ±700")
+    median, varies = np.exp(given["mu"]), np.greater(given["sigma"], 0)
     base = standard.Lognormal(np.where(varies, given["sigma"], 1.0))
-    return base, np.where(varies, 0.0, median), varies * median
+    return base, np.where(varies, 0.0, median), np.where(varies, median, 0.0)
 
 
 def _extreme(sign: int, given: Given) -> Form:
@@ -171,12 +174,12 @@ def standard_form(family: str, given: Given) -> Form:
     """Raises `BadParameter`. The keys given must make up one of the family's ways."""
     for key, value in given.items():
         require(np.isfinite(value), key, "must be finite")
-        if key in ("std", "cov", "sigma", "scale"):
+        if key in SPREADS:
             require(value >= 0, key, "must not be negative")
-        elif key in ("shape", "rate", "alpha", "beta"):
+        elif key in POSITIVES:
             require(value > 0, key, "must be positive")
     if "cov" in given:
-        given = {**given, "std": given["cov"] * abs(given["mean"])}
+        given = {**given, "std": given["cov"] * np.abs(given["mean"])}
     base, location, scale = FAMILIES[family].form(given)
     rule = "is too extreme to compute with"
     require(np.isfinite(location) & np.isfinite(scale), next(iter(given)), rule)

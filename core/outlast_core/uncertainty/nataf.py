@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -28,9 +28,10 @@ def normal_correlation(first: Distribution, second: Distribution, rho: float) ->
     x, y = _standardized(first), _standardized(second)
     least, greatest = float(x @ y[::-1]), float(x @ y)
     if not least - _ROUNDING <= rho <= greatest + _ROUNDING:
+        low, high = math.ceil(least * 1e4 - 1e-5) / 1e4, math.floor(greatest * 1e4 + 1e-5) / 1e4
         raise ValueError(
             f"{rho:g} is out of reach: these two distributions can only have a correlation from "
-            f"{math.ceil(least * 1e4 - 1e-5) / 1e4:g} to {math.floor(greatest * 1e4 + 1e-5) / 1e4:g}"
+            f"{low:g} to {high:g}"
         )
     if not least + _ROUNDING < rho < greatest - _ROUNDING:
         return math.copysign(1.0, rho)
@@ -43,6 +44,7 @@ def normal_correlation(first: Distribution, second: Distribution, rho: float) ->
     return root
 
 
+@lru_cache(maxsize=256)
 def _standardized(distribution: Distribution) -> Array:
     """The variable at the nodes, so weighted that a dot product is a correlation."""
     x = distribution.from_normal(NORMAL_NODES).ravel()
@@ -76,6 +78,6 @@ def cholesky(names: Sequence[str], pairs: Mapping[tuple[str, str], float]) -> Ar
             raise InvalidStudy.at(
                 "correlation",
                 f"these correlations cannot all hold at once: their matrix is not positive "
-                f"semidefinite, which first shows at {name!r} (a pair that is left out counts as 0)",
+                f"semidefinite, which first shows at {name!r} (pairs left out count as 0)",
             )
     return factor

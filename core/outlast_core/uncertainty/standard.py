@@ -17,6 +17,9 @@ from outlast_core.uncertainty.tables import tabulated
 Parameter = Array | float
 
 _LAST_NORMAL_Z = 37.5  # past it, Phi(-z) underflows
+# Past this shape SciPy's incomplete gamma function loses the lower tail. Wilson and Hilferty's
+# cube root takes over, with the next term of the Cornish-Fisher series.
+_LARGE_SHAPE = 1e5
 
 
 def _tail(z: Array) -> Array:
@@ -152,18 +155,23 @@ class Gamma(Standard):
         return np.exp(tabulated(_log_gamma_quantile, z, self.shape))
 
     def to_normal(self, x: Array) -> Array:
-        return _from_tails(special.gammainc(self.shape, x), special.gammaincc(self.shape, x))
+        a = self.shape
+        w = (np.cbrt(x / a) - 1 + 1 / (9 * a)) * np.sqrt(9 * a)
+        large = w + w * (w**2 - 3) / (108 * a)
+        exact = _from_tails(special.gammainc(a, x), special.gammaincc(a, x))
+        return np.where((a > _LARGE_SHAPE) & (x > 0), large, exact)
 
     def moments(self) -> tuple[Parameter, Parameter]:
         return self.shape, np.sqrt(self.shape)
 
 
 def _log_gamma_quantile(z: Array, shape: Parameter) -> Array:
-    x = _by_tail(z, special.gammaincinv, special.gammainccinv, shape)
+    x = _by_tail(z, special.gammaincinv, special.gammainccinv, np.minimum(shape, _LARGE_SHAPE))
     # Where x underflows, F(x) = x^shape / Gamma(shape + 1).
-    return np.where(
-        x < 1e-30, (special.log_ndtr(z) + special.gammaln(shape + 1)) / shape, np.log(x)
-    )
+    small = (special.log_ndtr(z) + special.gammaln(shape + 1)) / shape
+    w = z - (z**3 - 3 * z) / (108 * shape)
+    large = np.log(shape) + 3 * np.log1p(w / np.sqrt(9 * shape) - 1 / (9 * shape))
+    return np.where(shape > _LARGE_SHAPE, large, np.where(x < 1e-30, small, np.log(x)))
 
 
 @dataclass(frozen=True)

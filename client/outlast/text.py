@@ -90,11 +90,12 @@ _PLAIN_SIGNS = str.maketrans(
     dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014\ufe63\uff0d", "-")
     | dict.fromkeys("\xa0\u2002\u2003\u2007\u2009\u200a\u202f\u3000", " ")
     | dict.fromkeys("\u200b\u200e\u200f\u202a\u202c\u2060\ufeff", "")
+    | dict(zip("０１２３４５６７８９．，＋", "0123456789.,+", strict=True))
 )
 
 
 def plain_signs(text: str) -> str:
-    """The text with typeset minus signs and spaces made plain, and invisible marks dropped."""
+    """The text with typeset signs, digits and spaces made plain, and invisible marks dropped."""
     return text.translate(_PLAIN_SIGNS)
 
 

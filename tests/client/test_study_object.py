@@ -95,7 +95,9 @@ def test_a_setting_can_mend_a_file_and_is_not_blamed_on_its_lines(tmp_path):
     assert Study.load(path, {"analysis.tolerance": 0.1}).message.analysis.tolerance == 0.1
     with pytest.raises(InvalidInput) as caught:
         Study.load(path, {"analysis.tolerance": "tight"})
-    assert [(problem.file, problem.line) for problem in caught.value.problems] == [("", None)]
+    assert [(problem.file, problem.line) for problem in caught.value.problems] == [
+        ("override", None)
+    ]
 
 
 def test_numpy_values_and_paths_are_plain_values():

@@ -3,8 +3,9 @@
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
-from datetime import date
+from datetime import date, datetime, timedelta
 from fnmatch import fnmatchcase
 from numbers import Real
 from typing import Any
@@ -23,8 +24,10 @@ SECONDS_IN = {
     "seconds": 1.0,
 }
 _TIME_HEADING = re.compile(
-    r"t|(time|age|year|month|week|day|hour|minute|second|cycle)s?([ _].*)?|timestamp", re.IGNORECASE
+    r"t|(time|age|year|month|week|day|hour|minute|second|cycle)s?([ _].*)?|timestamp|date",
+    re.IGNORECASE,
 )
+_DATE_HEADING = re.compile(r"\b(date|datum)\b", re.IGNORECASE)
 
 
 @dataclass
@@ -142,21 +145,34 @@ def _labels(table: Table, group: str) -> list[str]:
 def _time_column(table: Table, group: str | None) -> str:
     names = [name for name in table.names if name != group]
     dated = [name for name in names if table.holds_dates(name)]
-    # Only a small t is time: T is as likely a temperature or a torque.
-    named = [
-        n for n in names if _TIME_HEADING.fullmatch(without_unit(n)) and without_unit(n) != "T"
-    ]
+    named = [name for name in names if _TIME_HEADING.fullmatch(without_unit(name))]
+    if "T" in map(without_unit, named):  # as likely a temperature or a torque, unless it is first
+        named = [name for name in named if without_unit(name) != "T"] or [
+            n for n in named if n == names[0]
+        ]
     if len(dated or named) == 1:
         return (dated or named)[0]
     raise table.error(f"say which column is the time: {', '.join(map(repr, names))}")
 
 
 def _times(table: Table, name: str, unit: str | None) -> tuple[list[float], str]:
-    if not table.holds_dates(name):
+    dates = table.dates(name) if table.holds_dates(name) else _numbered_dates(table, name)
+    if not any(dates):
         if unit:
             raise table.error(f"a time unit is for dates, and column {name!r} holds plain numbers")
         return _numbers(table, name), f"the unit of column {name!r}"
-    dates = table.dates(name)
     start, seconds = min(filter(None, dates)), SECONDS_IN[unit or "years"]
     times = [(day - start).total_seconds() / seconds if day else math.nan for day in dates]
     return times, f"{unit or 'years'} from {start:%Y-%m-%d}"
+
+
+def _numbered_dates(table: Table, name: str) -> list[datetime | None]:
+    """Under the heading "date", 20240131 and a spreadsheet's day number 45322 are dates too."""
+    if not _DATE_HEADING.search(name):
+        return []
+    numbers = _numbers(table, name)
+    if all(20_000 < number < 80_000 for number in numbers):
+        return [datetime(1899, 12, 30) + timedelta(days=number) for number in numbers]
+    with suppress(ValueError):
+        return [datetime.fromisoformat(f"{number:.0f}") for number in numbers]
+    return []

@@ -1,4 +1,4 @@
-"""From a file's bytes to a grid of cells, and from the grid to its header and rows."""
+"""From a file's bytes to rows of cells."""
 
 import csv
 import io
@@ -9,25 +9,14 @@ from collections.abc import Iterable, Iterator
 from datetime import date
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
 
 from outlast.tables.dates import DateOrder
-from outlast.tables.table import Cell, Table, TableError, is_missing, is_value
-from outlast.text import DecimalMark, TextError, decode, number_readings, plain_signs
+from outlast.tables.layout import SAMPLED_ROWS, Row, header_and_body
+from outlast.tables.table import Cell, Table, TableError, is_value
+from outlast.text import DecimalMark, TextError, decode, number_readings
 
-_SAMPLED_ROWS = 200
-_SUMMARY = re.compile(
-    r"((grand |sub)?totals?|sum(me)?|mean|average|avg|median|std\.?( ?dev)?|count|min|max)\W*",
-    re.IGNORECASE,
-)
-_UNIT = re.compile(
-    r"[\[(].*[\])]|-?|%|°[CF]?|([kMG]?(N|Pa|Hz|W)|k?Nm|[µmck]?m|m?s|kg|[pk]si|min|h|yr)([/·²³].*)?"
-)
-
-
-class Row(NamedTuple):
-    line: int
-    cells: list[Cell]  # without the empty ones at the end
+# The rules and fences of a table pasted from a text.
+_RULE = re.compile(r"```\w*|:?[-=]{3,}:?|")
 
 
 def read_table(
@@ -58,7 +47,7 @@ def read_table(
         else:
             text, note = decode(data, encoding)
             rows, separator = _text_rows(text, decimal)
-        names, body, left_out = _header_and_body(rows)
+        names, body, left_out = header_and_body(rows)
     except OSError as error:
         raise TableError(f"{source}: {error.strerror}") from None
     except TextError as error:
@@ -118,7 +107,7 @@ def _workbook_rows(data: bytes, sheet: str | None) -> tuple[list[Row], str]:
     with_data = [
         title
         for title, found in sheets.items()
-        if sum(any(map(is_value, row.cells)) for row in found[:_SAMPLED_ROWS]) > 1
+        if sum(any(map(is_value, row.cells)) for row in found[:SAMPLED_ROWS]) > 1
     ] or list(sheets)[:1]
     if len(with_data) > 1:
         return sheets[with_data[0]], f"read sheet {with_data[0]!r}, not {with_data[1]!r}"
@@ -130,34 +119,34 @@ def _text_rows(text: str, decimal: DecimalMark | None) -> tuple[list[Row], str]:
         text, separator = text[declared.end() :], declared[1]
     else:
         separator = _separator(text, decimal)
-    return list(_split(text, separator)), separator
+    return [row for row in _split(text, separator) if row.cells], separator
 
 
 def _split(text: str, separator: str) -> Iterator[Row]:
-    lines: Iterable[str] = io.StringIO(text)
+    lines: Iterable[str] = io.StringIO(text.rstrip("\n") + "\n\n")
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=separator or "\x1f", skipinitialspace=True)
     line = 1
     try:
         for cells in reader:
-            if reader.line_num - line > 20 or (
-                cells and cells[-1].endswith("\n") and line < reader.line_num >= text.count("\n")
-            ):
+            # Only a cell that is still open can swallow the empty line that was added.
+            if (cells and cells[-1].endswith("\n\n")) or reader.line_num - line > 20:
                 raise TextError(f"line {line}: a quotation mark is never closed")
-            if (row := _row(line, cells)).cells:
-                yield row
+            if not all(_RULE.fullmatch(cell.strip()) for cell in cells):
+                yield _row(line, cells)
             line = reader.line_num + 1
-    except csv.Error as error:
-        raise TextError(f"line {line}: {error}") from None
+    except csv.Error:
+        raise TextError(f"line {line}: a cell is too long; is a quotation mark open?") from None
 
 
 def _separator(text: str, decimal: DecimalMark | None) -> str:
     """The first separator that splits most rows; none for a single column."""
-    lines = [line for line in islice(io.StringIO(text), _SAMPLED_ROWS) if line.strip()]
+    lines = [line for line in islice(io.StringIO(text), SAMPLED_ROWS) if line.strip()]
     # Titles and comments say nothing about it, and quoted cells may hold anything.
     bare = [re.sub(r'"[^"]*"', "0", line).strip("\n ") for line in lines]
     data = [line for line in bare if re.search(r"\d", line) and not line.startswith("#")]
+    data = [line for line in data if any(map(is_value, re.split("[\t;|,]", line)))] or data
     data = data[len(data) // 3 :]
     for separator in "\t;|":
         if sum(separator in line for line in data) > len(data) / 2:
@@ -175,87 +164,3 @@ def _separator(text: str, decimal: DecimalMark | None) -> str:
         return ","
     spaced = len({len(line.split()) for line in [*data, heading.lstrip("# ")]}) == 1
     return " " if spaced else ""
-
-
-def _header_and_body(rows: list[Row]) -> tuple[tuple[str, ...], list[Row], list[str]]:
-    sample = [row.cells for row in rows[:_SAMPLED_ROWS] if any(map(is_value, row.cells))]
-    if not sample:
-        raise TextError("there are no rows of numbers in it")
-    sample = sample[len(sample) // 3 :]
-    valued = {i for cells in sample for i, cell in enumerate(cells) if is_value(cell)}
-    start = _first_data_row(rows, valued)
-    header = _header(rows[:start], valued)
-    body = [
-        row
-        for row in rows[start:]
-        if row.cells != header and not (_is_comment(row) and not _has_values(row, valued))
-    ]
-    left_out = []
-    while len(body) > 1 and _is_footer(body[-1]):
-        label = next(cell for cell in body[-1].cells if cell != "")
-        left_out.append(f"left out line {body.pop().line}, {str(label)[:40]!r}, as not being data")
-
-    width = max(len(header), *(len(row.cells) for row in body))
-    if header and (long := next((row for row in body if len(row.cells) > len(header)), None)):
-        raise TextError(
-            f"line {long.line}: {len(long.cells)} cells stand under {len(header)} headings; "
-            "name every column, and put quotes round values that hold the separator"
-        )
-    headings = [" ".join(plain_signs(str(cell)).split()) for cell in header]
-    if headings:
-        headings[0] = re.sub(r"^[#%] ?(?=\w)", "", headings[0])
-    headings += [""] * (width - len(headings))
-    return tuple(name or f"column {i}" for i, name in enumerate(headings, 1)), body, left_out[::-1]
-
-
-def _has_values(row: Row, valued: set[int]) -> bool:
-    return any(is_value(cell) for i, cell in enumerate(row.cells) if i in valued)
-
-
-def _has_words(row: Row, valued: set[int]) -> bool:
-    """Whether it has text where the other rows have numbers."""
-    return any(
-        not is_value(cell) and not is_missing(cell)
-        for i, cell in enumerate(row.cells)
-        if i in valued
-    )
-
-
-def _is_comment(row: Row) -> bool:
-    first = row.cells[0]
-    return isinstance(first, str) and re.match(r"(#|//)(?![A-Z/0]+[!?]?$)", first) is not None
-
-
-def _first_data_row(rows: list[Row], valued: set[int]) -> int:
-    """Skips titles and lines such as `Operator: 7`, but never a row that could be data."""
-    start = 0
-    for index, row in enumerate(rows[:_SAMPLED_ROWS]):
-        if _has_values(row, valued):
-            labelled = str(row.cells[0]).endswith((":", "=")) or _is_comment(row)
-            if not labelled and not _has_words(row, valued):
-                break
-        elif _has_words(row, valued) or start == index:
-            start = index + 1  # whatever lies above a row of names is a preamble
-    return start
-
-
-def _header(above: list[Row], valued: set[int]) -> list[Cell]:
-    """The lowest of the fullest rows above the data that is not a row of units."""
-
-    def merit(row: Row) -> tuple[int, bool, int]:
-        cells = [str(cell) for cell in row.cells]
-        units = all(_UNIT.fullmatch(cell) for cell in cells)
-        named = sum(cell != "" for i, cell in enumerate(cells) if i in valued)
-        return named, not (units and any(r.line == row.line - 1 for r in above)), row.line
-
-    return max(above, key=merit).cells if above else []
-
-
-def _is_footer(row: Row) -> bool:
-    """A total, or a remark in words, below the data."""
-    filled = [cell for cell in row.cells if cell != ""]
-    if _SUMMARY.fullmatch(str(filled[0])):
-        return True
-    return (
-        not any(map(is_value, filled)) and re.search(r"[^\W\d]{3}.* ", str(filled[0])) is not None
-    )

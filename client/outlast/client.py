@@ -165,7 +165,7 @@ class Client:
         *,
         optimize: bool = False,
     ) -> Study:
-        """Like `Study.load`; but if the file has faults, the server's findings are added to them."""
+        """Like `Study.load`, but a faulty study's problems include those the server finds."""
         try:
             if isinstance(study, Mapping):
                 study = Study.from_dict(study)
@@ -249,8 +249,7 @@ def job_request(
         seed=int(seed),
         request_id=os.urandom(16).hex(),  # The connection may send it more than once.
     )
-    is_one = isinstance(reuse, Job | Result | str | os.PathLike)
-    for source in [reuse] if is_one else reuse or []:  # type: ignore[union-attr]
+    for source in [reuse] if isinstance(reuse, Job | Result | str | os.PathLike) else reuse or []:
         if isinstance(source, Job | Result):
             request.reuse_job_ids.append(source.id if isinstance(source, Job) else source.job_id)
         elif isinstance(source, str) and not (

@@ -122,7 +122,7 @@ class Job:
         timeout: float | None = None,
         progress: Callable[[Progress], object] | None = None,
     ) -> Result:
-        """Wait for the result. Raises `InvalidInput`, `JobFailed` or `JobCancelled` if none comes."""
+        """Wait for the result. Raises `InvalidInput` or `JobFailed` if the job ends without one."""
         if not self.finished:
             for event in self.watch(timeout=timeout):
                 if progress and event.progress:

@@ -170,7 +170,6 @@ class Result(View):
         """A Matplotlib chart: pf, beta, cost, path and others; by default the first that fits."""
         from outlast import plots
 
-        name = name or next(iter(plots.available(self.message, self.study.message)), "pf")
         return plots.chart(name, self.message, self.study.message)
 
     def save_report(self, path: str | os.PathLike[str], *, command: str = "") -> None:

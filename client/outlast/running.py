@@ -16,12 +16,14 @@ from outlast.study import Study
 if TYPE_CHECKING:
     from outlast.runners import Runner
 
+_log = logging.getLogger("outlast")
+
 Listener = Callable[[Event], object]
 
 
 def log_failures(event: Event) -> None:
     if failed := event.failed_attempt:
-        logging.getLogger("outlast").warning("run %d failed: %s", failed.number, failed.error)
+        _log.warning("run %d failed: %s", failed.number, failed.error)
 
 
 @dataclass
@@ -74,6 +76,8 @@ class Run:
 
     def _submit(self, study: Study, runner: "Runner | None") -> Job:
         request = job_request(study, runner, self.optimize, self.seed, self.reuse)
+        if runner and not runner.identified:
+            _log.warning("set model.version, so that an interrupted run of this model can resume")
         request.attach = True
         job = self.client.send(request, study)
         if self.on_submit:
@@ -86,7 +90,7 @@ class Run:
         feed = _Feed(job)
         # Failed runs reach the listener as events, like those of any other worker.
         with serving(
-            self.client,
+            self.client.connection,
             runner,
             job.id,
             workers=self.workers,

@@ -96,7 +96,7 @@ def _is_set(message: Any, field: Descriptor) -> bool:
 
 def to_data(message: Any) -> dict[str, Any]:
     """Protobuf's JSON mapping, except that 64-bit integers stay numbers and maps are sorted."""
-    data = {}
+    data: dict[str, Any] = {}
     for field in message.DESCRIPTOR.fields:
         value = getattr(message, field.name)
         if entry := map_value(field):

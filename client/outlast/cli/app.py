@@ -2,6 +2,7 @@
 
 import gc
 import io
+import logging
 import os
 import sys
 import warnings
@@ -11,7 +12,7 @@ from typing import Annotated
 import typer
 
 from outlast.cli.terminal import tell
-from outlast.errors import InvalidInput, OutlastError
+from outlast.errors import InvalidInput, OutlastError, ServerError
 from outlast.version import __version__
 
 # Each module's commands, in the order of --help.
@@ -24,6 +25,11 @@ _COMMANDS = {
     "simulators": ("worker", "ask", "tell", "export"),
     "serve": ("serve",),
 }
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        tell(f"{record.levelname.lower()}: {record.getMessage()}")
 
 
 def _show_version(wanted: bool) -> None:
@@ -67,6 +73,7 @@ def run(arguments: list[str]) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # Greek names on an ASCII terminal
     warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
+    logging.getLogger("outlast").addHandler(_Notes())
     try:
         command = typer.main.get_command(build_app(arguments[0] if arguments else None))
         gc.freeze()
@@ -94,7 +101,8 @@ def _report(error: Exception) -> int:
         return 2
     if isinstance(error, OutlastError):
         tell(f"error: {error}")
-    elif isinstance(error, OSError):
+        return 2 if isinstance(error, ServerError) and error.code == "NOT_FOUND" else 1
+    if isinstance(error, OSError):
         tell(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
     else:
         tell(f"error: {type(error).__name__}: {error} (OUTLAST_DEBUG=1 shows where)")

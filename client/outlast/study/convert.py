@@ -76,7 +76,7 @@ class Conversion:
             elif known.name in seen:
                 twice = f"given twice, as '{seen[known.name]}' and '{key}'"
                 self.problems.append(Problem(prefix + known.name, twice))
-            elif value is not None:
+            elif not _is_left_out(known, value):
                 seen[known.name] = key
                 self._fill_field(message, known, value, prefix + known.name)
 
@@ -155,6 +155,12 @@ class Conversion:
             self._fill_table(message, value, path)
 
 
+def _is_left_out(known: Descriptor, value: object) -> bool:
+    """Null leaves any key out. In YAML a table may also be blank, but a blank value is a slip."""
+    is_table = known.message_type and known.message_type.full_name != QUANTITY
+    return value is None or (is_table and isinstance(value, values.Unquoted) and not value)
+
+
 def _scalar(known: Descriptor, value: object) -> Any:
     match known.type:
         case known.TYPE_DOUBLE:
@@ -184,7 +190,7 @@ def _free(value: Any) -> Any:
 
 def to_tables(message: Any) -> dict[str, Any]:
     """What a study file would say for this message."""
-    tables = {}
+    tables: dict[str, Any] = {}
     for known, value in message.ListFields():
         if entry := keys.map_value(known):
             tables[known.name] = {name: _plain(entry, value[name]) for name in sorted(value)}

@@ -30,11 +30,14 @@ class SyntaxFault(Exception):
 
 
 def read_document(path: Path) -> Document:
+    caveat = ""
     try:
         text, caveat = decode(_read_bytes(path))
+        text = re.sub(r"(?m)^```\w* *$", "", text)  # the fences of a block pasted from a page
         tables, key_lines = _parser_for(path, text)(text)
     except SyntaxFault as fault:
-        raise InvalidInput.at(fault.field, str(fault), str(path), fault.line) from None
+        message = f"{fault} ({caveat})" if caveat else str(fault)
+        raise InvalidInput.at(fault.field, message, str(path), fault.line) from None
     except TextError as error:
         raise InvalidInput.at("", str(error), str(path)) from None
     except RecursionError:
@@ -128,9 +131,10 @@ _HINTS = (
 
 
 def _explain(error: ValueError, text: str, toml: bool) -> SyntaxFault:
-    message, lines = str(error), text.split("\n")
+    message, lines = str(error), text.rstrip().split("\n")
     place = re.search(r":? \(?(?:at )?line (\d+),? column (\d+).*", message)
-    line, column = (int(place[1]), int(place[2])) if place else (len(text.rstrip().split("\n")), 1)
+    line, column = map(int, place.groups()) if place else (len(lines), len(lines[-1]) + 1)
+    line = min(line, len(lines))
     cause = message[: place.start()] if place else message
     if "integer string conversion" in cause:
         return SyntaxFault("a number has too many digits")

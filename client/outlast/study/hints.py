@@ -1,4 +1,4 @@
-"""Type hints for the tables of a study. A test holds them to the protos, which say what each means."""
+"""Type hints for the tables of a study. A test holds them to study.proto and runner.proto."""
 
 from collections.abc import Mapping, Sequence
 from os import PathLike

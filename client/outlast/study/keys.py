@@ -1,10 +1,12 @@
 """The keys and words of a study, as the protos define them and as people spell them."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from functools import cache
 from typing import Any
 
+from outlast.text import plain_signs
 from outlast.v1 import runner_pb2, study_pb2
 
 # Descriptors have one class in pure Python and another in the C extension.
@@ -62,7 +64,9 @@ _MEANINGS = {
 
 def plain(word: str) -> str:
     """The form in which spellings are compared: `Monte-Carlo` is `monte_carlo`."""
-    return re.sub(r"[\s_/\-\u2010-\u2015\u2212]", "", word).casefold().replace("matérn", "matern")
+    if not word.isascii():
+        word = unicodedata.normalize("NFKC", word).replace("atérn", "atern")
+    return re.sub(r"[\s_/-]", "", plain_signs(word)).casefold()
 
 
 @cache

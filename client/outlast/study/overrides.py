@@ -67,7 +67,7 @@ def _steps(key: str) -> list[Step]:
 
 
 def _replace(old: Any, steps: list[Step], value: object, message: Descriptor | None) -> Any:
-    """A copy of `old` with one value replaced. `message` describes its keys, unless they are names."""
+    """A copy of `old` with one value replaced. `message` gives its keys, unless they are names."""
     if not steps:
         return value
     step, rest = steps[0], steps[1:]

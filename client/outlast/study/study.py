@@ -146,7 +146,7 @@ class Study:
             if problem.file or path.split(".")[0] in ("seed", "request_id", "reuse_job_ids"):
                 return problem
             if any(is_within(plain(path), plain(key)) for key in origin.overridden):
-                return replace(problem, message=f"{problem.message} (as overridden)")
+                return replace(problem, file="override")
             while path and plain(path) not in loose:
                 path = parent_of(path)
             line = exact.get(path) or loose.get(plain(path))

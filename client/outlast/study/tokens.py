@@ -2,6 +2,7 @@
 
 import re
 from collections import deque
+from contextlib import suppress
 
 from outlast.study.values import has_decimal_commas
 from outlast.text import plain_signs
@@ -80,10 +81,9 @@ def _mend_value(text: str, word: re.Match[str], typed: re.Pattern[str]) -> tuple
 def key_lines(text: str, *, toml: bool) -> list[tuple[str, int]]:
     """Each key's path with its line, in the file's order. Makes what it can of a broken file."""
     scanner = _Scanner(text)
-    try:
+    # The scan ends when the tokens run out; the keys found up to there are right.
+    with suppress(IndexError, RecursionError):
         scanner.toml() if toml else scanner.value("")
-    except (IndexError, RecursionError):
-        pass  # The text ended early, or nests too deeply; the keys so far are still right.
     return scanner.found
 
 

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from outlast.study.keys import Descriptor, find_choice, nearest, short_names
-from outlast.text import TextError, number_readings, parse_number
+from outlast.text import TextError, number_readings, parse_number, plain_signs
 
 _TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
@@ -42,7 +42,7 @@ def describe(value: object) -> str:
         return "a list"
     if isinstance(value, bool):
         return str(value).lower()
-    if value is None:
+    if value is None or (isinstance(value, str) and not value):
         return "nothing"
     if isinstance(value, str):
         return repr(value if len(value) <= 40 else value[:40] + "...")
@@ -59,7 +59,7 @@ def number_in(text: str) -> float | None:
     """The number that `text` spells, or None if it is something else, such as a formula."""
     text = re.sub(r"(?<=\d)_(?=\d)", "", text)
     # In a simulator's output 1.5-100 is a tiny number; in a study it is a subtraction.
-    if not number_readings(text) or re.search(r"[\d.][^\w\s.,^]\d{3}\s*$", text.replace("'", "")):
+    if not number_readings(text) or re.search(r"[\d.][+-]\d", plain_signs(text)):
         return None
     try:
         return parse_number(text)
@@ -134,7 +134,7 @@ def has_decimal_commas(listed: str) -> bool:
 
 def as_quantity(value: object) -> float | str:
     """A number, or a formula for the server to read."""
-    if isinstance(value, str) and number_in(value) is None:
+    if isinstance(value, str) and value and number_in(value) is None:
         return as_text(value)
     return as_number(value, "a number or a formula")
 

@@ -13,7 +13,7 @@ import yaml
 from outlast.study.files import MAX_BYTES, KeyLines, SyntaxFault
 from outlast.study.values import Fault, Unquoted, has_decimal_commas
 
-MAX_VALUES = 200_000
+MAX_VALUES = 100_000
 
 
 def parse_yaml(text: str) -> tuple[Any, Callable[[], KeyLines]]:
@@ -25,7 +25,9 @@ def parse_yaml(text: str) -> tuple[Any, Callable[[], KeyLines]]:
         mark = error.problem_mark or error.context_mark
         cause = " ".join(filter(None, [error.context and f"{error.context},", error.problem]))
         hint = "; indent with spaces, not tabs" if "'\\t'" in cause else ""
-        raise SyntaxFault(f"not valid YAML: {cause}{hint}", mark and mark.line + 1) from None
+        raise SyntaxFault(
+            f"not valid YAML: {cause}{hint}", mark.line + 1 if mark else None
+        ) from None
     except (yaml.YAMLError, ValueError) as error:
         raise SyntaxFault(f"not valid YAML: {str(error).splitlines()[0]}") from None
     reader = _Reader(text)
@@ -46,7 +48,7 @@ class _Reader:
                 f"with its aliases written out, the file is past the limit of {MAX_VALUES} values "
                 f"or {MAX_BYTES // 2**20} MB"
             )
-        if not re.fullmatch(r"tag:yaml.org,2002:\w+", node.tag):
+        if not node.tag.removeprefix("tag:yaml.org,2002:").isalpha():
             return Fault(f"the YAML tag {node.tag} means nothing in a study")
         if isinstance(node, yaml.MappingNode):
             return self._table(node, path)
@@ -99,7 +101,7 @@ def _is_cut(start: object, node: yaml.Node, rest: yaml.Node) -> bool:
 def _scalar(node: Any) -> str | None:
     if node.style:
         return node.value
-    if node.tag.endswith(":null"):
+    if node.value and node.tag.endswith(":null"):
         return None
     if infinity := re.fullmatch(r"([+-]?)\.(inf|nan)", node.value, re.IGNORECASE):
         return infinity[1] + infinity[2]

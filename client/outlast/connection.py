@@ -25,7 +25,7 @@ Response = TypeVar("Response")
 _PATIENCE_SECONDS = 30.0
 _CHANNEL_OPTIONS = {
     "grpc.max_receive_message_length": 256 << 20,
-    # The server permits a ping every 5 s. Pings hold a silent stream open through firewalls.
+    # Pings hold a silent stream open through firewalls. The server permits them at this rate.
     "grpc.keepalive_time_ms": 20_000,
     "grpc.keepalive_timeout_ms": 20_000,
     "grpc.http2.max_pings_without_data": 0,

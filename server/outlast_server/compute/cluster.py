@@ -4,6 +4,9 @@ import pickle
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import cloudpickle
+from distributed import Client
+
 from outlast_core.context import Answer, Block
 
 
@@ -18,12 +21,10 @@ class DaskBlocks:
         if len(blocks) < 2:
             return [work(block) for block in blocks]
         if self._client is None:
-            from distributed import Client
-
             self._client = Client(self._address, set_as_default=False)  # type: ignore[no-untyped-call]
         # As a task, not scattered data, the work is sent once and outlives any worker. As bytes,
         # it and the blocks are safe from Dask's search of arguments for tasks.
-        shared = self._client.submit(pickle.loads, pickle.dumps(work), pure=False)
+        shared = self._client.submit(pickle.loads, cloudpickle.dumps(work), pure=False)
         packed = [pickle.dumps(block) for block in blocks]
         futures = self._client.map(_work_on_block, packed, work=shared, pure=False)
         return self._client.gather(futures)

@@ -17,7 +17,6 @@ from outlast_core.parallel import map_on_threads, slices
 from outlast_core.results import Progress
 from outlast_core.study import Study, build
 from outlast_server import limits, points
-from outlast_server.compute.cluster import DaskBlocks
 from outlast_server.compute.messages import fill, to_fields
 from outlast_server.compute.process import server
 from outlast_server.points import Answer, Call
@@ -71,6 +70,8 @@ def run(study: bytes, kind: int, seed: int, earlier: Sequence[Call], dask: str |
     with ExitStack() as cleanup:
         map_blocks: BlockMap = map_on_threads
         if dask:
+            from outlast_server.compute.cluster import DaskBlocks  # needs the dask extra
+
             map_blocks = cleanup.enter_context(closing(DaskBlocks(dask)))
         context = Context(
             seed=seed,

@@ -1,30 +1,23 @@
 """A client of one server: submit jobs, follow them, and run their simulators."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Self
 
 from outlast import wire
 from outlast.connection import Connection
-from outlast.errors import InvalidInput, OutlastError, Problem
+from outlast.errors import InvalidInput, OutlastError
 from outlast.job import Event, Job
 from outlast.result import Check, InputSummary, Progress, Result
+from outlast.running import Run, log_failures
 from outlast.study import Study
-from outlast.study.study import UnfinishedStudy
+from outlast.study.study import InvalidStudy
+from outlast.submission import File, Model, Reuse, Submission
 from outlast.v1 import service_pb2 as pb
-from outlast.v1 import study_pb2
 
-if TYPE_CHECKING:
-    from outlast.runners import Runner
+__all__ = ["Client", "File", "Model", "Reuse", "StudySource"]
 
-File = str | os.PathLike[str]
 StudySource = Study | File | Mapping[str, Any]
-# A job (itself, its id or its result) or a table of runs, to take evaluations from.
-Earlier = Job | Result | File
-Reuse = Earlier | Iterable[Earlier] | None
-Model = Callable[..., Any]
 
 
 class Client:
@@ -71,14 +64,13 @@ class Client:
         progress: Callable[[Progress], object] | None = None,
     ) -> Result:
         """Submit a study, run its simulator here, and wait. See `outlast.analyze`."""
-        from outlast.running import Run, log_failures
 
         def heard(event: Event) -> None:
             log_failures(event)
             if progress and event.progress:
                 progress(event.progress)
 
-        run = Run(self, optimize=optimize, seed=seed, workers=workers, dask=dask, reuse=reuse)
+        run = Run(self.connection, optimize, seed, workers, dask, reuse)
         return run.to_end(self.load(study, optimize=optimize), heard, model)
 
     def submit(
@@ -96,17 +88,8 @@ class Client:
         Submitting again under the same `request_id` returns the same job. With `resume`, so does
         submitting the same study, kind and seed as a job that has not finished.
         """
-        study = self.load(study, optimize=optimize)
-        with self.runner_for(study, optimize=optimize) as runner:
-            request = job_request(study, runner, optimize, seed, reuse)
-        request.attach, request.request_id = resume, request_id or request.request_id
-        return self.send(request, study)
-
-    def send(self, request: pb.SubmitJobRequest, study: Study) -> Job:
-        """`submit`, for a request that is already made from `study`."""
-        with _located(study):
-            response = self.connection.call(self.connection.stub.SubmitJob, request)
-        return Job(self.connection, response.job, study, resumed=response.attached)
+        with Submission(self.connection, self.load(study, optimize=optimize), optimize) as ready:
+            return ready.send(seed, reuse, request_id=request_id, resume=resume)
 
     def get(self, job_id: str) -> Job:
         request = pb.GetJobRequest(job_id=job_id)
@@ -143,16 +126,15 @@ class Client:
     ) -> Check:
         """Validate a study without solving it. See `outlast.check`."""
         study = self.load(study, optimize=optimize)
-        with self.runner_for(study, model, optimize=optimize) as runner:
-            with _located(study):
-                response = self._check(_as_sent(study, runner), optimize)
+        with Submission(self.connection, study, optimize, model) as ready:
+            response = ready.check()
             inputs = {name: InputSummary(response.inputs[name]) for name in sorted(response.inputs)}
             point = dict(sorted(wire.from_point(response.mean_point).items()))
             if not run:
                 return Check(inputs, point)
-            if not runner:
+            if not ready.runner:
                 raise InvalidInput.at("model", "the study names no outside simulator to run")
-            (outcome,) = runner.run([point])
+            (outcome,) = ready.runner.run([point])
         if outcome.error:
             raise OutlastError(f"the simulator failed at the inputs' means: {outcome.error}")
         outputs = wire.from_point(wire.to_point(outcome.outputs))
@@ -172,92 +154,6 @@ class Client:
             if not isinstance(study, Study):
                 return Study.load(study, overrides)
             return study.updated(overrides) if overrides else study
-        except UnfinishedStudy as error:
-            raise error.merged_with(self._further_problems(error.study, optimize)) from None
-
-    @contextmanager
-    def runner_for(
-        self, study: Study, model: Model | None = None, *, optimize: bool = False
-    ) -> Iterator["Runner | None"]:
-        """The study's simulator, loaded and checked; None if there is none to run here."""
-        runner = None
-        if study.message.HasField("model"):
-            from outlast.runners import open_runner
-
-            try:
-                runner = open_runner(study, model)
-            except InvalidInput as error:
-                problems = [*error.problems, *self._further_problems(study, optimize)]
-                raise InvalidInput(study.locate(problems)) from None
-        elif model:
-            raise InvalidInput.at("model", "name the function's outputs in the study's model table")
-        with runner or nullcontext():
-            yield runner
-
-    def _check(self, study: study_pb2.Study, optimize: bool) -> pb.CheckStudyResponse:
-        request = pb.CheckStudyRequest(study=study, kind=_kind(optimize))
-        return self.connection.call(self.connection.stub.CheckStudy, request)
-
-    def _further_problems(self, study: Study, optimize: bool) -> Iterable[Problem]:
-        try:
-            self._check(study.message, optimize)
-        except InvalidInput as error:
-            # The inputs of a Python function may be left out, to be read from its signature.
-            inferred = not study.message.model.inputs
-            return [
-                fault
-                for fault in error.problems
-                if not (inferred and fault.field == "model.inputs")
-            ]
-        except OutlastError:
-            pass  # A server that is away must not hide the faults that are known.
-        return []
-
-
-@contextmanager
-def _located(study: Study) -> Iterator[None]:
-    try:
-        yield
-    except InvalidInput as error:
-        raise InvalidInput(study.locate(error.problems)) from None
-
-
-def _kind(optimize: bool) -> pb.JobKind.ValueType:
-    return pb.JOB_KIND_OPTIMIZE if optimize else pb.JOB_KIND_ANALYZE
-
-
-def _as_sent(study: Study, runner: "Runner | None") -> study_pb2.Study:
-    message = study_pb2.Study()
-    message.CopyFrom(study.message)
-    if runner:
-        message.model.CopyFrom(runner.model)
-    elif message.HasField("model") and not message.model.fingerprint:
-        from outlast.runners import manual_fingerprint
-
-        message.model.fingerprint = manual_fingerprint(study)
-    return message
-
-
-def job_request(
-    study: Study, runner: "Runner | None", optimize: bool, seed: int, reuse: Reuse
-) -> pb.SubmitJobRequest:
-    if not hasattr(seed, "__index__") or not 0 <= seed < 2**63:
-        raise InvalidInput.at("seed", f"expected a whole number from 0 to 2^63 - 1, not {seed!r}")
-    request = pb.SubmitJobRequest(
-        study=_as_sent(study, runner),
-        kind=_kind(optimize),
-        seed=int(seed),
-        request_id=os.urandom(16).hex(),  # The connection may send it more than once.
-    )
-    for source in [reuse] if isinstance(reuse, Job | Result | str | os.PathLike) else reuse or []:
-        if isinstance(source, Job | Result):
-            request.reuse_job_ids.append(source.id if isinstance(source, Job) else source.job_id)
-        elif isinstance(source, str) and not (
-            {".", os.sep} & set(source) or Path(source).is_file()
-        ):
-            request.reuse_job_ids.append(source)
-        else:
-            from outlast.evaluation_files import read_evaluations
-
-            request.earlier.extend(read_evaluations(Path(source), request.study))
-    return request
+        except InvalidStudy as error:
+            others = Submission(self.connection, error.study, optimize).further_problems()
+            raise error.merged_with(others) from None

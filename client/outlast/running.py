@@ -7,11 +7,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from outlast.client import Client, Model, Reuse, job_request
-from outlast.errors import InvalidInput
+from outlast.connection import Connection
+from outlast.errors import InvalidInput, Problem
 from outlast.job import Event, Job
 from outlast.result import Result
 from outlast.study import Study
+from outlast.submission import Model, Reuse, Submission
 
 if TYPE_CHECKING:
     from outlast.runners import Runner
@@ -28,7 +29,7 @@ def log_failures(event: Event) -> None:
 
 @dataclass
 class Run:
-    client: Client
+    connection: Connection
     optimize: bool = False
     seed: int = 0
     workers: int = 1  # 0 leaves the simulator to `outlast worker`, or to ask and tell
@@ -38,12 +39,13 @@ class Run:
 
     def to_end(self, study: Study, listener: Listener, model: Model | None = None) -> Result:
         """Resumes the job that an interrupted run of the same study left behind."""
-        study = self._batched(study)
-        with self.client.runner_for(study, model, optimize=self.optimize) as runner:
+        with Submission(self.connection, self._batched(study), self.optimize, model) as ready:
+            runner = ready.runner
             is_unserved = self.workers > 0 and not runner and study.message.HasField("model")
             if is_unserved and not self.reuse:
-                raise _no_runner(study, "nothing says how to run the simulator")
-            job = self._submit(study, runner)
+                fault = _no_runner("nothing says how to run the simulator")
+                raise InvalidInput(study.locate([fault, *ready.further_problems()]))
+            job = self._submit(ready)
             try:
                 if runner and self.workers:
                     self._serve(job, runner, listener)
@@ -58,9 +60,8 @@ class Run:
         return job.result()
 
     def detached(self, study: Study) -> Job:
-        study = self._batched(study)
-        with self.client.runner_for(study, optimize=self.optimize) as runner:
-            return self._submit(study, runner)
+        with Submission(self.connection, self._batched(study), self.optimize) as ready:
+            return self._submit(ready)
 
     def _batched(self, study: Study) -> Study:
         if not hasattr(self.workers, "__index__") or self.workers < 0:
@@ -74,12 +75,10 @@ class Run:
             return study.updated({"analysis.batch": self.workers})
         return study
 
-    def _submit(self, study: Study, runner: "Runner | None") -> Job:
-        request = job_request(study, runner, self.optimize, self.seed, self.reuse)
-        if runner and not runner.identified:
+    def _submit(self, ready: Submission) -> Job:
+        job = ready.send(self.seed, self.reuse, resume=True)
+        if ready.runner and not ready.runner.identified:
             _log.warning("set model.version, so that an interrupted run of this model can resume")
-        request.attach = True
-        job = self.client.send(request, study)
         if self.on_submit:
             self.on_submit(job)
         return job
@@ -90,7 +89,7 @@ class Run:
         feed = _Feed(job)
         # Failed runs reach the listener as events, like those of any other worker.
         with serving(
-            self.client.connection,
+            self.connection,
             runner,
             job.id,
             workers=self.workers,
@@ -105,20 +104,18 @@ class Run:
         """Earlier evaluations may be all that a job needs. If not, it would wait for ever."""
         feed = _Feed(job)
         while feed.pass_on(listener, patience=0.25):
-            if self.client.get(job.id).message.awaited_evaluations:
+            if Job(self.connection, job.message).refresh().message.awaited_evaluations:
                 job.cancel()
-                raise _no_runner(
-                    job.study, "the earlier runs are not enough, and no simulator is named"
-                )
+                fault = _no_runner("the earlier runs are not enough, and no simulator is named")
+                raise InvalidInput(job.study.locate([fault]))
 
 
-def _no_runner(study: Study, cause: str) -> InvalidInput:
-    error = InvalidInput.at(
+def _no_runner(cause: str) -> Problem:
+    return Problem(
         "model",
         f"{cause}: give python, command, umbridge or fmu in the study file. "
         "To run it elsewhere, pass 0 workers, or use ask and tell",
     )
-    return InvalidInput(study.locate(error.problems))
 
 
 class _Feed:

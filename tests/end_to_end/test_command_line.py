@@ -333,7 +333,7 @@ def test_a_json_run_loads_nothing_heavy(outlast):
     outlast("analyze", "wear.toml", "--json", flags=["-X", "importtime"])
     loaded = {line.rpartition("|")[2].strip() for line in outlast.errors.splitlines()}
     assert "grpc" in loaded
-    assert not loaded & {"numpy", "rich", "yaml", "matplotlib", "outlast.runners"}
+    assert not loaded & {"numpy", "rich", "typer", "yaml", "matplotlib", "outlast.runners"}
 
 
 def test_help_lists_every_command_and_version_is_the_packages(outlast):

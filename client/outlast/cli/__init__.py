@@ -1,36 +1,38 @@
 """The `outlast` command. Start-up time counts, so each command imports only what it uses."""
 
 import gc
-import os
 import sys
+from collections.abc import Callable
+from functools import partial
 
-# The commands that are worth launching a private server for before anything else has loaded.
-_NEED_SERVER = ("analyze", "optimize", "check", "reprice")
+from outlast.cli.shortcut import Arguments
 
 
 def main() -> None:
-    arguments = sys.argv[1:]
     gc.disable()  # Imports make many objects and no garbage.
     try:
-        _prestart(arguments)
-        from outlast.cli.app import run
+        words = sys.argv[1:]
+        arguments = Arguments(words)
+        arguments.prestart_server()
 
-        code = run(arguments)
+        from outlast.cli.exits import exit_code_of
+
+        code = exit_code_of(lambda: _run(words, arguments))
     except KeyboardInterrupt:
         code = 130
     gc.freeze()  # Spares the interpreter a last walk over every module.
     sys.exit(code)
 
 
-def _prestart(arguments: list[str]) -> None:
-    if len(arguments) < 2 or arguments[0] not in _NEED_SERVER:
-        return
-    flags = {}
-    for word, following in zip(arguments, [*arguments[1:], ""], strict=True):
-        name, equals, value = word.partition("=")
-        flags[name] = value if equals else following
-    is_remote = "--server" in flags or ("--store" not in flags and os.environ.get("OUTLAST_SERVER"))
-    if not (is_remote or {"--help", "-h"} & set(flags) or flags.get("--store") == ""):
-        from outlast.private_server import prestart
+def _run(words: list[str], arguments: Arguments) -> None:
+    if plain := arguments.plain_solve():
+        from outlast.cli.solving import solve_file
 
-        prestart(flags.get("--store"))
+        command: Callable[[], object] = partial(solve_file, **plain)
+    else:
+        from outlast.cli.app import build_app
+
+        command = partial(build_app(words[0] if words else None), words, prog_name="outlast")
+    gc.freeze()
+    gc.enable()
+    command()

@@ -6,13 +6,13 @@ from typing import Annotated
 import typer
 
 from outlast.cli.options import Curves, JobId, Json, Report, Server, Store
-from outlast.cli.solve import Output, Place
+from outlast.cli.solving import Output, Place
 from outlast.cli.terminal import Ticker, describe_progress, plain, tell
 from outlast.client import Client
 from outlast.views import to_data, to_json
 
 Limit = Annotated[int, typer.Option(metavar="N", min=0, help="At most this many; 0 for all.")]
-JobIds = Annotated[list[str], typer.Argument(metavar="JOB...", help="The jobs' ids.")]
+JobIds = Annotated[list[str], typer.Argument(metavar="JOB", help="The jobs' ids.")]
 
 jobs = typer.Typer(invoke_without_command=True)
 

@@ -45,18 +45,11 @@ Curves = Annotated[
 ]
 
 
-def overrides_from(settings: list[str] | None) -> dict[str, object]:
-    if not settings:
-        return {}
-    from outlast.study.overrides import parse_settings
-
-    return parse_settings(settings)
-
-
 def load_study(path: Path, settings: list[str] | None = None) -> "Study":
     from outlast.study import Study
+    from outlast.study.overrides import parse_settings
 
-    return Study.load(path, overrides_from(settings))
+    return Study.load(path, parse_settings(settings or []))
 
 
 def check_writable(path: Path | None, flag: str) -> None:

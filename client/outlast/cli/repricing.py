@@ -3,11 +3,11 @@
 import re
 from pathlib import Path
 
-from outlast.cli.options import overrides_from
 from outlast.client import Client
 from outlast.errors import InvalidInput
 from outlast.job import Job
 from outlast.study import Study
+from outlast.study.overrides import parse_settings
 
 
 def repriced_study(
@@ -32,7 +32,7 @@ def repriced_study(
         for name, value in job.message.result.design.items():
             if name in tables.get("design", {}):
                 tables["design"][name]["value"] = value
-    overrides = overrides_from(settings)
+    overrides = parse_settings(settings or [])
     if rates is not None:
         overrides["optimization.discount_rates"] = _listed(rates)
     return client.load(Study.from_dict(tables, study.folder), overrides, optimize=optimize)

@@ -1,16 +1,11 @@
 """`outlast analyze`, `optimize` and `reprice`."""
 
-import os
-import shlex
-import sys
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from outlast.cli import options
 from outlast.cli.options import (
     Curves,
     JobId,
@@ -22,14 +17,10 @@ from outlast.cli.options import (
     Store,
     StudyFile,
 )
-from outlast.cli.terminal import Ticker, tell
+from outlast.cli.solving import Output, Place, solve, solve_file
 from outlast.client import Client
 from outlast.errors import InvalidInput
-from outlast.job import Job
-from outlast.result import Result
 from outlast.running import Run
-from outlast.study import Study
-from outlast.views import to_data, to_json
 
 Workers = Annotated[
     int,
@@ -60,7 +51,7 @@ def register(app: typer.Typer) -> None:
 
 
 def _command(*, optimize: bool) -> Callable[..., None]:
-    def solve(
+    def command(
         file: StudyFile,
         settings: Settings = None,
         seed: Seed = 0,
@@ -74,14 +65,23 @@ def _command(*, optimize: bool) -> Callable[..., None]:
         server: Server = None,
         store: Store = None,
     ) -> None:
-        output = Output(json, report, curves)
-        output.check(detach, inputs=[file, *map(Path, reuse or [])])
-        with Client(server, store=store) as client:
-            study = client.load(file, options.overrides_from(settings), optimize=optimize)
-            run = Run(client, optimize, seed, workers, dask, reuse)
-            _solve(run, study, output, detach, Place(server, store))
+        solve_file(
+            file,
+            optimize=optimize,
+            settings=settings,
+            seed=seed,
+            json=json,
+            report=report,
+            curves=curves,
+            workers=workers,
+            dask=dask,
+            reuse=reuse,
+            detach=detach,
+            server=server,
+            store=store,
+        )
 
-    return solve
+    return command
 
 
 def reprice(
@@ -89,7 +89,7 @@ def reprice(
     file: Annotated[
         Path | None,
         typer.Argument(
-            metavar="[FILE]",
+            metavar="FILE",
             help="A study, or part of one, whose tables replace the job's: "
             "another cost model, or how to run the simulator.",
         ),
@@ -115,7 +115,7 @@ def reprice(
     server: Server = None,
     store: Store = None,
 ) -> None:
-    """Price or optimize a finished job under other costs, reusing its model runs."""
+    """Price a finished job under other costs, reusing its model runs."""
     from outlast.cli.repricing import repriced_study
 
     if rates is not None and optimize is False:
@@ -126,100 +126,12 @@ def reprice(
     with Client(server, store=store) as client:
         earlier = client.get(job)
         study = repriced_study(client, earlier, file, settings, rates, optimize=optimize)
-        run = Run(client, optimize, earlier.seed if seed is None else seed, workers, dask, earlier)
-        _solve(run, study, output, detach, Place(server, store))
-
-
-@dataclass(frozen=True)
-class Output:
-    """What is done with a result."""
-
-    json: bool = False
-    report: Path | None = None
-    curves: Path | None = None
-
-    def check(self, detach: bool, inputs: list[Path]) -> None:
-        taken = {os.path.realpath(path) for path in inputs}
-        for flag, path in (("--report", self.report), ("--curves", self.curves)):
-            if path and detach:
-                raise InvalidInput.at(
-                    flag, "a detached job has no result yet; see `outlast report`"
-                )
-            options.check_writable(path, flag)
-            if path and os.path.realpath(path) in taken:
-                raise InvalidInput.at(flag, f"{path} is in use by this command; name another file")
-            taken |= {os.path.realpath(path)} if path else set()
-
-    def show(self, result: Result) -> None:
-        if self.json:
-            print(result.to_json())
-        else:
-            from outlast.cli.display import show_result
-
-            show_result(result)
-
-    def deliver(self, result: Result) -> None:
-        # The result comes first, so that a file that cannot be written does not lose it.
-        self.show(result)
-        if self.curves:
-            result.save_curves(self.curves)
-            tell(f"wrote {self.curves}")
-        if self.report:
-            result.save_report(self.report, command=shlex.join(["outlast", *sys.argv[1:]]))
-            tell(f"wrote {self.report}")
-        # An analysis that finds a target missed has still done what it was asked.
-        if not result.converged or (result.optimizer and not result.feasible):
-            raise typer.Exit(3)
-
-
-@dataclass(frozen=True)
-class Place:
-    """Where a job is kept, as the command line said it."""
-
-    server: str | None
-    store: Path | None
-
-    def command(self, *words: str) -> str:
-        flags = ["--server", self.server] if self.server else []
-        flags = flags or (["--store", str(self.store)] if self.store else [])
-        return shlex.join(["outlast", *words, *flags])
-
-    def fate_of(self, job: Job) -> str:
-        if self.server or (not self.store and os.environ.get("OUTLAST_SERVER")):
-            fate = "goes on at the server"
-            fate += ", or waits for its simulator" if job.message.HasField("model") else ""
-        else:
-            fate = "is paused, unless another command is using its store"
-        return (
-            f"Interrupted. Job {job.id} {fate}. No finished model run is lost.\n"
-            f"  To resume: run the same command again\n"
-            f"  To cancel: {self.command('jobs', 'cancel', job.id)}"
+        run = Run(
+            client.connection,
+            optimize,
+            earlier.seed if seed is None else seed,
+            workers,
+            dask,
+            earlier,
         )
-
-
-def _solve(run: Run, study: Study, output: Output, detach: bool, place: Place) -> None:
-    if output.curves and not study.message.HasField("time"):
-        raise InvalidInput.at("--curves", "a study with no time table has no curves")
-    if detach:
-        job = run.detached(study)
-        run.client.close(linger=True)
-        print(to_json(to_data(job.message)) if output.json else job.id)
-        tell(f"To follow it: {place.command('jobs', 'watch', job.id)}")
-        if job.message.HasField("model"):
-            tell("Its simulator runs wait for `outlast worker`, or for `outlast ask` and `tell`.")
-        return
-    jobs: list[Job] = []
-
-    def announce(job: Job) -> None:
-        jobs.append(job)
-        if job.resumed or output.json or not run.workers:
-            tell(f"{'resuming job' if job.resumed else 'job'} {job.id}")
-
-    run.on_submit = announce
-    try:
-        with Ticker() as ticker:
-            result = run.to_end(study, ticker.hear)
-    except KeyboardInterrupt:
-        tell(place.fate_of(jobs[0]) if jobs else "Interrupted before the job began.")
-        raise
-    output.deliver(result)
+        solve(run, study, output, detach, Place(server, store))

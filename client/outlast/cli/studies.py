@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from outlast.cli.options import Json, Server, Settings, Store, StudyFile, overrides_from
+from outlast.cli.options import Json, Server, Settings, Store, StudyFile
 from outlast.errors import InvalidInput
 
 _EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -33,10 +33,11 @@ def check(
 ) -> None:
     """Validate a study, and show how its inputs are understood."""
     from outlast.client import Client
+    from outlast.study.overrides import parse_settings
     from outlast.views import to_json
 
     with Client(server, store=store) as client:
-        study = client.load(file, overrides_from(settings), optimize=optimize)
+        study = client.load(file, parse_settings(settings or []), optimize=optimize)
         found = client.check(study, optimize=optimize, run=run)
     if json:
         inputs = {name: summary.to_dict() for name, summary in found.inputs.items()}
@@ -56,10 +57,10 @@ def shipped_studies() -> dict[str, Path]:
 
 
 def example(
-    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="Which.")] = None,
+    name: Annotated[str | None, typer.Argument(metavar="NAME", help="Which.")] = None,
     to: Annotated[
         Path | None,
-        typer.Argument(metavar="[PATH]", help="Where to; by default the working folder."),
+        typer.Argument(metavar="PATH", help="Where to; by default the working folder."),
     ] = None,
 ) -> None:
     """List the shipped studies, or write one out."""
@@ -105,7 +106,7 @@ def _write_out(study: Path, to: Path) -> Path:
 
 
 def schema() -> None:
-    """Print the JSON Schema of study files, for an editor's completion."""
+    """Print the JSON Schema of study files, for editors."""
     import json
 
     from outlast.study.schema import json_schema

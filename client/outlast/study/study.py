@@ -11,6 +11,7 @@ from outlast.errors import InvalidInput, Problem
 from outlast.study.convert import Conversion, is_within, parent_of, to_tables
 from outlast.study.files import Document, read_document
 from outlast.study.keys import plain
+from outlast.study.overrides import apply_overrides
 from outlast.v1 import runner_pb2, study_pb2
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ class _Origin:
     overridden: tuple[str, ...] = ()
 
 
-class UnfinishedStudy(InvalidInput):
+class InvalidStudy(InvalidInput):
     """Faults found while reading. A server can still check what could be read: `study`."""
 
     study: "Study"
@@ -83,15 +84,11 @@ class Study:
     def _read(
         self, tables: Mapping[str, Any], origin: _Origin, overrides: Mapping[str, object]
     ) -> Self:
-        problems: list[Problem] = []
-        if overrides:
-            from outlast.study.overrides import apply_overrides
-
-            tables, problems = apply_overrides(tables, overrides)
+        tables, problems = apply_overrides(tables, overrides)
         self._origin = replace(origin, overridden=(*origin.overridden, *overrides))
         self._conversion = Conversion.of(tables)
         if problems := problems + self._conversion.problems:
-            error = UnfinishedStudy(self.locate(problems))
+            error = InvalidStudy(self.locate(problems))
             error.study = self
             raise error
         return self

@@ -1,4 +1,4 @@
-"""The service under load, on loopback: `python benchmarks/service.py`. Exits 1 if a goal is missed.
+"""The service on loopback: `python -m benchmarks.service [SCENARIO...]`. Exits 1 on a miss.
 
 load     50 clients submit 500 small jobs with 200 watchers open; none may be lost or run twice,
          and the server's memory must stay flat.
@@ -27,15 +27,11 @@ import grpc
 import psutil
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
-
 from outlast import wire
 from outlast.connection import Connection
 from outlast.v1 import service_pb2 as pb
-
-# The tests' servers and studies, which have no annotations.
-servers: Any = __import__("tests.servers", fromlist=["running_server"])
-support: Any = __import__("tests.server.support", fromlist=["submit"])
+from tests import servers
+from tests.server import support
 
 CLIENTS, JOBS, WATCHERS, KILLS = 50, 500, 200, 20
 

@@ -5,6 +5,7 @@ store. Each user holds a socket open to it, and it stops when the last of these 
 that came about. The other end of this exchange is `outlast_server.local_users`.
 """
 
+import atexit
 import os
 import socket
 import stat
@@ -20,6 +21,7 @@ from pathlib import Path
 from outlast.errors import InvalidInput, OutlastError, ServerError
 
 _START_SECONDS = 120.0
+_HANDOVER_SECONDS = 30.0
 _STOP_SECONDS = 10.0
 
 _prestarted: dict[Path, "PrivateServer"] = {}
@@ -57,6 +59,7 @@ def prestart(store: str | Path | None = None) -> None:
     with suppress(OutlastError, OSError):
         if (folder := _folder(store)) not in _prestarted:
             _prestarted[folder] = PrivateServer(folder)
+            atexit.register(_prestarted[folder].close)
 
 
 def _folder(store: str | Path | None) -> Path:
@@ -80,7 +83,7 @@ class PrivateServer:
         """Wait until the server is ready, starting it again if it has gone."""
         if self._address and self._is_open():
             return self._address
-        deadline = time.monotonic() + _START_SECONDS
+        deadline, pause = time.monotonic() + _HANDOVER_SECONDS, 0.01
         log = self._store / "server.log"
         while time.monotonic() < deadline:
             word, _, rest = self._read(_START_SECONDS).partition(" ")
@@ -94,9 +97,12 @@ class PrivateServer:
                 raise ServerError(f"the private server did not start; see {log}", "INTERNAL")
             # Another server has the store, and is either just starting or just stopping.
             self._address = ""
-            time.sleep(0.02)
+            time.sleep(pause := min(2 * pause, 0.5))
             self._line = self._join() or self._launch()
-        raise ServerError(f"the store {self._store} is held by a server that does not answer")
+        raise ServerError(
+            f"the store {self._store} is held by a server that cannot be reached from here; "
+            "name it with --server, or use another --store"
+        )
 
     def close(self, *, linger: bool = False) -> None:
         """Let go. If that stops the server, return once it has left the store."""
@@ -110,8 +116,10 @@ class PrivateServer:
         line = socket.socket(socket.AF_UNIX)
         with suppress(OSError, ValueError):
             folder = Path((self._store / "sockets").read_text())
-            status = folder.lstat()
-            if status.st_uid == os.getuid() and status.st_mode == stat.S_IFDIR | 0o700:
+            status, store = folder.lstat(), self._store.stat()
+            # In a copy of a store, the file still names the original's folder.
+            ours = folder.name.startswith(f"outlast-{store.st_dev:x}-{store.st_ino:x}-")
+            if ours and status.st_uid == os.getuid() and status.st_mode == stat.S_IFDIR | 0o700:
                 line.connect(str(folder / "users"))
                 _lines.add(line)
                 return line

@@ -13,7 +13,7 @@ from typing import Self
 from outlast_server.errors import CannotStart
 
 # A socket's whole path must fit in 104 bytes.
-_LONGEST_TEMPORARY_FOLDER = 70
+_LONGEST_PREFIX = 85
 
 
 class StoreInUse(CannotStart):
@@ -28,7 +28,7 @@ class Claim:
             store.mkdir(parents=True, exist_ok=True)
             self._lock = os.open(store / "lock", os.O_RDWR | os.O_CREAT, 0o600)
             self._take_lock(store, patience)
-            self._folder = _socket_folder(store / "sockets")
+            self._folder = _socket_folder(store)
             self._remove_sockets()
             # Bound at once: users who come while the server loads wait in the backlog.
             self.listener = socket.socket(socket.AF_UNIX)
@@ -62,12 +62,14 @@ class Claim:
             (self._folder / name).unlink(missing_ok=True)
 
 
-def _socket_folder(pointer: Path) -> Path:
+def _socket_folder(store: Path) -> Path:
     """A folder that no other user can enter. The store's own path may be too long for a socket."""
+    pointer, status = store / "sockets", store.stat()
+    prefix = f"outlast-{status.st_dev:x}-{status.st_ino:x}-"  # so that a copy gets its own
     # The previous server's if possible, so that the channels of its users reconnect.
     with suppress(OSError, ValueError):
         folder = Path(pointer.read_text())
-        if folder.name.startswith("outlast-"):
+        if folder.name.startswith(prefix):
             folder.mkdir(mode=0o700, exist_ok=True)
             status = folder.lstat()
             if status.st_uid == os.getuid() and status.st_mode == stat.S_IFDIR | 0o700:
@@ -75,9 +77,9 @@ def _socket_folder(pointer: Path) -> Path:
     parent = tempfile.gettempdir()
     # The path also has to pass as a URI.
     plain = parent.isascii() and not set(parent) & set("%?# ")
-    if not plain or len(parent) > _LONGEST_TEMPORARY_FOLDER:
+    if not plain or len(parent + prefix) > _LONGEST_PREFIX:
         parent = "/tmp"
-    folder = Path(tempfile.mkdtemp(prefix="outlast-", dir=parent))
+    folder = Path(tempfile.mkdtemp(prefix=prefix, dir=parent))
     folder.chmod(0o700)
     pointer.write_text(str(folder))
     return folder

@@ -42,9 +42,12 @@ class Gate(grpc.aio.ServerInterceptor):
         if handler is None or details.method.startswith(_OPEN_TO_ALL):
             return handler
         shape = next(shape for shape in _HANDLERS if getattr(handler, shape))
+        behaviour = getattr(handler, shape)
+        if self._owners and self._token_owner(details.invocation_metadata) is None:
+            shape = "stream_stream"  # refused before gRPC reads a request, which may be large
 
         async def guarded(request: Any, context: Any) -> Any:
-            return await self._serve(details.method, getattr(handler, shape), request, context)
+            return await self._serve(details.method, behaviour, request, context)
 
         return _HANDLERS[shape](guarded, handler.request_deserializer, handler.response_serializer)
 
@@ -78,15 +81,16 @@ class Gate(grpc.aio.ServerInterceptor):
             if not names and identity.get("x509_pem_cert"):
                 raise Refusal("UNAUTHENTICATED", "the client certificate names nobody")
             return names[0].decode(errors="replace") if names else ""
-        header = dict(context.invocation_metadata()).get("authorization", "")
-        scheme, _, token = header.partition(" ")
+        if (owner := self._token_owner(context.invocation_metadata())) is None:
+            raise Refusal("UNAUTHENTICATED", "the server needs a valid token (set OUTLAST_TOKEN)")
+        return owner
+
+    def _token_owner(self, metadata: Any) -> str | None:
+        scheme, _, token = dict(metadata).get("authorization", "").partition(" ")
         offered = _digest(token)
         # Every token is compared, each in constant time.
         owners = [owner for known, owner in self._owners if hmac.compare_digest(known, offered)]
-        if scheme.lower() != "bearer" or not owners:
-            fault = "does not accept this token" if header else "needs a token"
-            raise Refusal("UNAUTHENTICATED", f"the server {fault} (set OUTLAST_TOKEN)")
-        return owners[0]
+        return owners[0] if owners and scheme.lower() == "bearer" else None
 
 
 async def _respond(outcome: Any, context: Any) -> Any:

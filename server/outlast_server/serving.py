@@ -43,7 +43,9 @@ def run(settings: Settings, claim: Claim, nursery: Nursery, launcher: socket.soc
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
     async def serve() -> None:
-        await _Server(Parts(settings, database, nursery), claim).serve(launcher)
+        parts = Parts(settings, database, nursery)
+        with closing(parts.telemetry):
+            await _Server(parts, claim).serve(launcher)
 
     with closing(Database(settings.store)) as database:
         asyncio.run(serve())
@@ -78,8 +80,8 @@ class _Server:
         if launcher:
             self._users.welcome(launcher)
         else:
-            parts.telemetry.log("started", address=str(address), version=__version__)
             print(f"Outlast {__version__} listening on {address}", flush=True)
+            parts.telemetry.log("started", address=str(address), version=__version__)
 
         await self._stop.wait()
         parts.telemetry.log("stopping")

@@ -4,7 +4,9 @@ Neither ever holds a token or the contents of a study.
 """
 
 import json
-import sys
+import os
+import queue
+import threading
 import traceback
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -15,12 +17,28 @@ from outlast_server.errors import CannotStart
 from outlast_server.settings import Address
 from outlast_server.store import StoredJob
 
+_LOG_BACKLOG = 2_000
+
 
 class Telemetry:
     def __init__(self, *, quiet: bool) -> None:
         """`quiet` logs errors only."""
         self._quiet = quiet
         self._metrics: _Metrics | None = None
+        # A reader that stalls or a disk that fills costs log lines, and never holds up a call.
+        self._lines: queue.Queue[str | None] = queue.Queue(_LOG_BACKLOG)
+        self._writer = threading.Thread(target=self._write_lines, daemon=True)
+        self._writer.start()
+
+    def close(self) -> None:
+        with suppress(queue.Full):
+            self._lines.put_nowait(None)
+        self._writer.join(1)
+
+    def _write_lines(self) -> None:
+        while line := self._lines.get():
+            with suppress(OSError):
+                os.write(2, line.encode())
 
     def log(self, event: str, error: BaseException | None = None, **fields: object) -> None:
         if error:
@@ -29,8 +47,8 @@ class Telemetry:
             return
         now = datetime.now(UTC).isoformat(timespec="milliseconds")
         entry = {"time": now, "level": "error" if error else "info", "event": event, **fields}
-        with suppress(OSError):  # a full disk must not take the server down by way of its log
-            sys.stderr.write(json.dumps(entry) + "\n")
+        with suppress(queue.Full):
+            self._lines.put_nowait(json.dumps(entry) + "\n")
 
     def called(
         self, method: str, owner: str, code: str, seconds: float, error: Exception | None

@@ -211,6 +211,7 @@ def test_bytes_that_are_no_message_leave_the_server_well(connection):
 
 def test_logs_are_json_lines(server, connection):
     job = finished(connection, submit(connection, formula_study())).id
+    wait_until(lambda: f'"job": "{job}", "owner": "", "state": "succeeded"' in server.log())
     entries = [json.loads(line) for line in server.log().splitlines()]
     assert [e["state"] for e in entries if e.get("job") == job] == [
         "queued",

@@ -26,7 +26,7 @@ from tests.server.support import (
     whole,
     work,
 )
-from tests.servers import wait_until
+from tests.servers import running_server, wait_until
 
 KEPT, DUPLICATE = pb.ANSWER_OUTCOME_KEPT, pb.ANSWER_OUTCOME_DUPLICATE
 RETRYING, FAILED = pb.ANSWER_OUTCOME_RETRYING, pb.ANSWER_OUTCOME_FAILED
@@ -81,7 +81,8 @@ def test_a_worker_gets_every_job_of_its_model_and_no_other(connection):
     leases = whole(lease_stream(connection, fingerprint=study.model.fingerprint, capacity=999))
     unseen = (mine := {submit(connection, study, seed=seed) for seed in (1, 2)}).copy()
     while unseen:
-        assert (job := next(leases).job_id) in mine
+        job = next(leases).job_id
+        assert job in mine
         unseen.discard(job)
     wrong = whole(lease_stream(connection, other, fingerprint=study.model.fingerprint))
     assert refusal(next, wrong).code == "FAILED_PRECONDITION"
@@ -152,10 +153,16 @@ def test_a_reservation_is_nobody_elses_until_it_lapses(connection):
     assert wait_until(lambda: reserve(connection, job)) == [brief]
 
 
-def test_jobs_that_wait_for_simulators_hold_up_no_other(connection):
-    for job in [submit(connection, simulator_study()) for _ in range(5)]:
-        wait_until(lambda job=job: get(connection, job).awaited_evaluations)
-    assert result(connection, submit(connection, formula_study())).converged
+def test_jobs_that_wait_for_simulators_hold_up_no_other(tmp_path):
+    """There are more of them than may keep a process, so some are parked and later replayed."""
+    with running_server(tmp_path / "store", "--jobs", 1) as server, server.connect() as connection:
+        waiting = [submit(connection, simulator_study()) for _ in range(34)]
+        assert result(connection, submit(connection, formula_study())).converged
+        assert all(get(connection, job).awaited_evaluations for job in waiting)
+        for job in waiting[2:]:
+            cancel(connection, job)
+        for job in waiting[:2]:
+            assert len(work(connection, job)) == result(connection, job).model_calls
 
 
 def test_a_rerun_after_cancelling_pays_for_nothing_twice(connection):

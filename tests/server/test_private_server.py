@@ -1,5 +1,6 @@
 """The server that starts and stops by itself, and is shared by all who use its store."""
 
+import shutil
 import socket
 import stat
 import subprocess
@@ -107,6 +108,14 @@ def test_the_store_of_a_running_service_is_reached_through_that_service(server, 
     with Connection(store=server.store) as local:
         assert listed(local)[0].id == job
     assert get(connection, job).id == job
+
+
+def test_a_copy_of_a_store_in_use_gets_a_server_of_its_own(server, connection, tmp_path):
+    with Connection(store=shutil.copytree(server.store, tmp_path / "copy")) as copy:
+        job = submit(connection, simulator_study())
+        assert job not in [each.id for each in listed(copy)]
+    with Connection(store=server.store) as original:
+        assert get(original, job).id == job
 
 
 def test_a_store_that_is_a_file_is_bad_input(tmp_path):

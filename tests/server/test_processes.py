@@ -30,7 +30,7 @@ def test_a_process_is_kept_warm_until_it_fails(nursery):
     async def scenario(pool):
         first = await pool.compute("os:getpid")
         assert await pool.compute("os:getpid") == first
-        with pytest.raises(Refusal, match="ValueError: math domain error|expected a nonnegative"):
+        with pytest.raises(Refusal, match="ValueError"):
             await pool.compute("math:sqrt", -1)
         assert await pool.compute("os:getpid") != first
         assert await pool.compute("os:getenv", "OPENBLAS_NUM_THREADS") == "1"

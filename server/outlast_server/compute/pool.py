@@ -72,10 +72,11 @@ def _describe_exit(code: int) -> str:
 class Pool:
     def __init__(self, nursery: Nursery, size: int) -> None:
         self._nursery = nursery
-        self._most_idle = 2 * size + 1
+        calls = max(4, size)
+        self._most_idle = size + calls
         self._idle: dict[JobProcess, asyncio.Task[None]] = {}
         # Apart from the jobs' slots, so that a submission never waits for a long job.
-        self._calls = asyncio.Semaphore(max(2, size))
+        self._calls = asyncio.Semaphore(calls)
 
     @asynccontextmanager
     async def process(self) -> AsyncIterator[JobProcess]:

@@ -17,7 +17,12 @@ from outlast.v1.study_pb2 import Model, Study
 _log = logging.getLogger(__name__)
 
 # No variable can have these names.
-RUN, ERROR, MODEL = "outlast.run", "outlast.error", "outlast.model"
+RUN, ERROR, JOB, MODEL = "outlast.run", "outlast.error", "outlast.job", "outlast.model"
+
+_OTHER_MODEL = (
+    "this run is of another model, or of this one before it changed. "
+    f"If you know that its answers still hold, delete the column {MODEL}"
+)
 
 Cell = str | float | None
 
@@ -47,7 +52,7 @@ def read_evaluations(path: str | os.PathLike[str], study: Study) -> list[pb.Eval
         if not model.outputs:
             raise TableError(f"{path}: only a study with a [model] can start from a table")
         table = _read(path)
-        _check_model(table, model)
+        _require(table, MODEL, model.fingerprint, _OTHER_MODEL)
         runs = _runs(table, model)
         columns = _columns(table, [*model.inputs, *model.outputs])
         errors = _errors(table, runs)
@@ -70,11 +75,12 @@ def read_evaluations(path: str | os.PathLike[str], study: Study) -> list[pb.Eval
         raise InvalidInput.at("reuse", str(error)) from None
 
 
-def read_answers(path: str | os.PathLike[str], model: Model) -> list[pb.Evaluation]:
+def read_answers(path: str | os.PathLike[str], job: pb.Job) -> list[pb.Evaluation]:
     """The runs in a table from `ask` whose outputs, or whose error, have been filled in."""
+    model = job.model
     try:
         table = _read(path)
-        _check_model(table, model)
+        _require(table, JOB, job.id, "this run was asked for by another job")
         numbers = table.numbers(_own_column(table, RUN, model) or RUN)
         runs = _runs(table, model)
         columns = _columns(table, model.outputs)
@@ -84,10 +90,10 @@ def read_answers(path: str | os.PathLike[str], model: Model) -> list[pb.Evaluati
             if not number.is_integer() or not 0 < number < 2**63:
                 raise table.error(f"{number:g} is no run's number", table.lines[rows[0]])
             if error:
-                answers.append(pb.Evaluation(number=int(number), error=error))
+                answers.append(pb.Evaluation(job_id=job.id, number=int(number), error=error))
             elif not _is_blank(columns, model.outputs, rows):
                 outputs = _outputs(table, columns, model, rows)
-                answers.append(pb.Evaluation(number=int(number), outputs=outputs))
+                answers.append(pb.Evaluation(job_id=job.id, number=int(number), outputs=outputs))
         if not answers:
             raise table.error(f"no row has {', '.join(model.outputs)} or {ERROR} filled in")
         return answers
@@ -106,13 +112,13 @@ def _table(
         for evaluation in evaluations:
             given, found = wire.from_point(evaluation.inputs), wire.from_point(evaluation.outputs)
             values = [*map(given.get, inputs), *map(found.get, outputs)]
-            notes = [" ".join(evaluation.error.split()), model.fingerprint]
+            notes = [" ".join(evaluation.error.split()), evaluation.job_id, model.fingerprint]
             # What does not vary is written once, which tells it from a series that stays level.
             columns = [v if isinstance(v, tuple) else (v,) for v in (*values, *notes)]
             for row in zip_longest(*columns):
                 yield [evaluation.number, *row]
 
-    return [RUN, *inputs, *outputs, ERROR, MODEL], rows()
+    return [RUN, *inputs, *outputs, ERROR, JOB, MODEL], rows()
 
 
 def _names(points: Iterable[pb.Point]) -> list[str]:
@@ -126,15 +132,11 @@ def _read(path: str | os.PathLike[str]) -> Table:
     return table
 
 
-def _check_model(table: Table, model: Model) -> None:
-    if table.find(MODEL):
-        for line, fingerprint in zip(table.lines, table.texts(MODEL), strict=True):
-            if fingerprint and fingerprint.lower() != model.fingerprint.lower():
-                raise table.error(
-                    "this run is of another model, or of this one before it changed. "
-                    f"If you know that its answers still hold, delete the column {MODEL}",
-                    line,
-                )
+def _require(table: Table, column: str, value: str, otherwise: str) -> None:
+    if table.find(column):
+        for line, text in zip(table.lines, table.texts(column), strict=True):
+            if text and text.lower() != value.lower():
+                raise table.error(otherwise, line)
 
 
 def _own_column(table: Table, name: str, model: Model) -> str | None:

@@ -145,6 +145,20 @@ def test_the_fingerprint_follows_scripts_template_and_files(tmp_path):
         model.run([{"x": 1.0}], 2)
 
 
+def test_data_that_a_script_reads_in_place_count_but_its_log_does_not(tmp_path):
+    def after_a_run():
+        with runner_in(tmp_path, command="sh driver.sh") as runner:
+            return runner.model.fingerprint, runner.run([{"x": 1}])[0].outputs["y"]
+
+    driver = f'echo run >> {tmp_path}/calls.log; cat "$(dirname "$0")/material.txt"'
+    write(tmp_path, {"driver.sh": driver, "material.txt": "1"})
+    first = after_a_run()
+    assert after_a_run() == after_a_run() == first
+    write(tmp_path, {"material.txt": "2"})
+    fingerprint, y = after_a_run()
+    assert (fingerprint != first[0], y) == (True, 2)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 def test_a_template_keeps_every_other_byte(encoding):
     deck = 'Träger {{ x }} ${x} {x:10.3E} {n:4d}\r\n{x:.2D} {other} {"x": 1} mesh { size 3; }\r\n'

@@ -12,7 +12,8 @@ from outlast import InvalidInput, Study
 from outlast.runners.fmu import Fmu
 from outlast.runners.spec import Spec
 from outlast.runners.umbridge import UmBridge
-from tests.simulators import fingerprint_of, runner_in, wait_until, write
+from tests.servers import wait_until
+from tests.simulators import fingerprint_of, runner_in, write
 
 UMBRIDGE_SERVER = """
     import functools, sys, umbridge

@@ -12,7 +12,8 @@ import pytest
 from outlast import InvalidInput, OutlastError
 from outlast.runners import Abandoned
 from outlast.runners.callables import state_digest
-from tests.simulators import fingerprint_of, has_ended, lines_of, runner_in, wait_until, write
+from tests.servers import wait_until
+from tests.simulators import fingerprint_of, has_ended, lines_of, runner_in, write
 
 UNRULY = """
     import ctypes, multiprocessing, os, re, sys
@@ -207,6 +208,9 @@ def test_the_fingerprint_follows_the_model_and_nothing_else(tmp_path):
     write(elsewhere, BEAM | {"unrelated.py": "pass"})
     first = after_a_run(here)
     assert first == after_a_run(here, timeout=99) == after_a_run(elsewhere) == (first[0], 30)
+
+    write(tmp_path / "variant", BEAM | {"factor.txt": "7"})
+    assert after_a_run(tmp_path / "variant")[0] != first[0]
 
     seen = [first, after_a_run(here, version="2")]
     for edit in (

@@ -18,11 +18,11 @@ import numpy as np
 from outlast.errors import InvalidInput
 from outlast.runners.fingerprint import FileDigests, digest
 from outlast.runners.sources import (
+    dependencies,
     files_of_module,
     is_local,
     module_file,
     search_path,
-    with_dependencies,
 )
 
 _READS = {"LOAD_GLOBAL", "LOAD_NAME"}
@@ -86,7 +86,7 @@ class _State(pickle.Pickler):
             files = [file for module in self.modules.values() if (file := module_file(module))]
             for name in self._imports:
                 files += filter(is_local, files_of_module(name, search_path()))
-            sources = FileDigests(with_dependencies(files, search_path())).by_name()
+            sources = FileDigests(dependencies(files, search_path()).code).by_name()
             self.digest = digest(hashlib.sha256(stream.getvalue()).hexdigest(), sources)
 
     def reducer_override(self, value: Any) -> Any:

@@ -14,12 +14,16 @@ from pathlib import Path, PurePath
 
 from outlast.errors import InvalidInput, OutlastError, Problem
 from outlast.runners.results import read_results
-from outlast.runners.sources import files_of_module, is_script, with_dependencies
+from outlast.runners.sources import (
+    INTERPRETER,
+    dependencies,
+    files_named,
+    files_of_module,
+    is_script,
+)
 from outlast.runners.spec import Point, RunFailed, Simulator, Spec, describe_exit
 from outlast.runners.template import Template
 
-# The script is the model; another machine's build of these runs the same one.
-_INTERPRETER = re.compile(r"(python|perl|ruby|node|tclsh|Rscript|(ba|da|z|c)?sh|env|awk)[\d.]*")
 _SHELL_SIGNS = {"|", "||", "&&", "&", ";", "<", ">", ">>", "2>", "2>&1"}
 _TEMPLATE_SUFFIX = re.compile(r"\.(template|tmpl|tpl)(?=\.|$)", re.IGNORECASE)
 
@@ -38,6 +42,8 @@ class Command(Simulator):
         if settings.template:
             self.sources.append(path := spec.file("template"))
             self._template = Template.from_bytes(path.read_bytes())
+            paths = " ".join(re.findall(r"/[-\w./]+", self._template.text({})))  # as of includes
+            self.named_files += files_named(paths, [spec.folder])
             deck = _TEMPLATE_SUFFIX.sub("", path.name)
         self.input_file = _within_run("input_file", settings.input_file or deck)
         self.results = _within_run("results", settings.results or self.default_results)
@@ -120,7 +126,7 @@ class Command(Simulator):
         """Scripts run where they lie; other files that are named from there are copied."""
         folder = self.spec.folder
         program = _program(words[0], folder)
-        scripts = [] if _INTERPRETER.fullmatch(program.name) else [program]
+        scripts = [] if INTERPRETER.fullmatch(program.name) else [program]
         resolved, named = [str(program)], [program.name]
         for previous, word in pairwise(words):
             path = folder / word
@@ -145,7 +151,9 @@ class Command(Simulator):
                 raise InvalidInput.at("model.command", f"there is no file {path}")
             resolved.append(word)
             named.append(word)
-        self.sources += with_dependencies(scripts, [folder])
+        code, others = dependencies(scripts, [folder])
+        self.sources += code
+        self.named_files += [*others, *files_named(" ".join(named[1:]), [folder])]
         self.facts.append(named)
         return resolved
 

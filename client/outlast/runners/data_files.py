@@ -1,15 +1,16 @@
-"""The data files that a Python model turns out to read, so that editing one changes the model.
+"""The data files that a model turns out to use, so that editing one changes the model.
 
-Which files those are shows only when the model runs, after its fingerprint is fixed. So each is
-noted, with its contents' digest, in `__pycache__` beside the study, and later fingerprints take in
-those that have changed since. A file that the model also writes is a log or a counter, not data.
+A file that the model also writes is a log or a counter, not data, and which is which shows only
+when it runs, after its fingerprint is fixed. So each data file is noted with its first contents,
+and later fingerprints take in those that differ from the note.
 """
 
 import json
 import os
+import sys
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -24,15 +25,22 @@ _CLOCK_TICK = 0.02  # files' times lag the clock by up to this
 
 
 class FileWatch:
-    """Hears, in the model's process, of the files that it opens under a folder."""
+    """In the model's process: the files that Python code opens, and those that its source names."""
 
     def __init__(self, folder: Path) -> None:
-        self._prefix = os.path.join(folder.resolve(), "")
+        self._folder = str(folder)
+        self._named: list[str] = []
+        self._known: set[str] = set()
         self._reported: dict[str, str | None] = {}
         self.restart()
 
+    def expect(self, named: Iterable[Path], known: Iterable[Path]) -> None:
+        """`known` files are in the fingerprint already."""
+        self._named = list(map(os.path.abspath, named))
+        self._known = set(map(os.path.abspath, known))
+
     def restart(self) -> None:
-        self._opened: dict[str, bool] = {}  # whether for writing
+        self._opened = dict.fromkeys(self._named, False)  # whether for writing
         self._since = time.time() - _CLOCK_TICK
 
     def hear(self, event: str, arguments: tuple[Any, ...]) -> None:
@@ -45,61 +53,75 @@ class FileWatch:
         if isinstance(path, str | bytes | os.PathLike):
             # An audit hook that raises would fail the model's own call.
             with suppress(OSError, ValueError):
-                folder, name = os.path.split(os.fsdecode(path))
-                full = os.path.join(os.path.realpath(folder), name)
-                if full.startswith(self._prefix) and not name.endswith((".py", ".pyc")):
+                full = os.path.abspath(os.fsdecode(path))
+                if not full.endswith(".pyc"):
                     self._opened[full] = writing or self._opened.get(full, False)
 
     def take(self) -> Files:
         """What is new since the last time."""
         news: dict[str, str | None] = {}
         for full, written in list(self._opened.items()):
-            path, name = Path(full), full.removeprefix(self._prefix)
+            name = os.path.relpath(full, self._folder)
             with suppress(OSError):
-                if not path.is_file() or not is_local(path):
+                if self._reported.get(name, "") is None or not self._could_be_data(full, name):
                     continue
-                if written or path.stat().st_mtime >= self._since:
-                    if self._reported.get(name, "") is not None:
-                        news[name] = None
+                if written or os.path.getmtime(full) >= self._since:
+                    news[name] = None
                 elif name not in self._reported:
-                    news[name] = file_digest(path)
+                    news[name] = file_digest(Path(full))
         self._reported |= news
         return news
 
+    def _could_be_data(self, full: str, name: str) -> bool:
+        hidden = any(part.startswith(".") and part != ".." for part in name.split(os.sep))
+        foreign = name.startswith("..") and (hidden or full.startswith(sys.prefix + os.sep))
+        if foreign or full in self._known:
+            return False
+        return os.path.isfile(full) and is_local(Path(full))
+
 
 class DataFiles:
-    """The note of what one model has read."""
+    """The note of one model's data.
+
+    It is kept beside the study, to travel with it, and for the user, to cover other copies.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._note: Path | None = None
+        self._notes: list[Path] = []
         self._files: dict[str, str | None] = {}
         self._lock = threading.Lock()
 
     def changes(self, code: str) -> list[tuple[str, str]]:
         """Take up the note of the model with this digest, and list the data that differ from it."""
-        self._note = self._folder / "__pycache__" / f"outlast-{code}.json"
-        with suppress(OSError, ValueError, TypeError):
-            earlier = dict(json.loads(self._note.read_bytes()))
-            self._files = _merged(earlier, self._files)
-        self._save()
+        from outlast.private_server import default_store
+
+        places = default_store() / "models", self._folder / "__pycache__"
+        self._notes = [place / f"outlast-{code}.json" for place in places]
+        self._update()
         now = {name: file_digest(self._folder / name) for name, was in self._files.items() if was}
         return sorted((name, is_) for name, is_ in now.items() if is_ != self._files[name])
 
     def note(self, files: Files) -> None:
         with self._lock:
             before, self._files = self._files, _merged(self._files, files)
-            # Writing matters only for a file that might be taken for data.
+            # Writing matters only for a file that was taken for data.
             if any(before.get(name) != self._files[name] for name in files):
-                self._save()
+                self._update()
 
-    def _save(self) -> None:
-        if self._note and (any(self._files.values()) or self._note.exists()):
+    def _update(self) -> None:
+        noted = False
+        for note in self._notes:
+            with suppress(OSError, ValueError, TypeError):
+                self._files = _merged(dict(json.loads(note.read_bytes())), self._files)
+                noted = True
+        for note in self._notes if noted or any(self._files.values()) else ():
             with suppress(OSError):  # as in a read-only folder
-                self._note.parent.mkdir(exist_ok=True)
-                draft = self._note.with_suffix(f".{os.getpid()}")
+                note.parent.parent.mkdir(0o700, parents=True, exist_ok=True)
+                note.parent.mkdir(exist_ok=True)
+                draft = note.with_suffix(f".{os.getpid()}")
                 draft.write_text(json.dumps(self._files))
-                draft.replace(self._note)
+                draft.replace(note)
 
 
 def _merged(earlier: Files, later: Files) -> dict[str, str | None]:

@@ -25,6 +25,9 @@ class FileDigests:
         self._stamps = {file: _stamp(file) for file in self._names}
         self._digests = {file: file_digest(file) for file in self._names}
 
+    def paths(self) -> list[Path]:
+        return list(self._names)
+
     def by_name(self) -> list[tuple[str, str]]:
         return sorted({(name, self._digests[file]) for file, name in self._names.items()})
 

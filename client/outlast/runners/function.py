@@ -13,7 +13,7 @@ from types import CodeType, ModuleType
 from typing import Any
 
 from outlast.errors import InvalidInput, Problem
-from outlast.runners.sources import local_modules, module_file, search_path, with_dependencies
+from outlast.runners.sources import dependencies, local_modules, module_file, search_path
 from outlast.runners.spec import Point, RunFailed, Simulator, Spec
 
 
@@ -73,7 +73,8 @@ class Function(Simulator):
             raise InvalidInput.at(self._field, f"{name!r} is not a function")
         files = [file for key, file in local_modules().items() if key not in before]
         files += filter(None, [module_file(module), module_file(inspect.getmodule(found))])
-        self.sources += with_dependencies(files, search_path())
+        code, self.named_files = dependencies(files, search_path())
+        self.sources += code
         self.facts.append(name)
         return found
 

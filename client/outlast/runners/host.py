@@ -25,6 +25,7 @@ def main() -> None:
         if kind == "python":
             sys.addaudithook(watch.hear)
         model = LoadedModel(spec, kind, scratch)
+        watch.expect(model.named_files, model.known_files)
         replies.send((model.identity, watch.take()))
         while True:
             request = requests.recv()

@@ -39,6 +39,8 @@ class LoadedModel:
             self._files = FileDigests(simulator.sources)
         except OSError as error:
             raise InvalidInput.at(f"model.{kind}", str(error)) from None
+        self.named_files = simulator.named_files
+        self.known_files = self._files.paths()
         # A command reads its files anew at each run; other kinds hold what they loaded.
         self._rereads = kind == "command"
         names = sorted(spec.settings.names.items())

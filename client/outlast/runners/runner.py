@@ -146,9 +146,8 @@ def open_runner(study: "Study", function: Callable[..., object] | None = None) -
 
 
 def manual_fingerprint(study: "Study") -> str:
-    """Of a model with no runner, all that is known is its names and the version it is given."""
-    model, version = study.message.model, study.runner.version if study.runner else ""
-    return digest("manual", sorted(model.inputs), sorted(model.outputs), model.trajectory, version)
+    """A model with no runner is known by its version alone. With none, no job reuses it unasked."""
+    return digest("manual", study.runner.version) if study.runner and study.runner.version else ""
 
 
 def _plain(value: object) -> float | tuple[float, ...]:

@@ -9,22 +9,28 @@ from collections.abc import Iterable, Iterator, Sequence
 from importlib.machinery import all_suffixes
 from pathlib import Path
 from types import ModuleType
+from typing import NamedTuple
 
 _SCRIPT_SUFFIXES = {
     *(".py", ".sh", ".bash", ".csh", ".pl", ".rb", ".lua", ".tcl"),
     *(".m", ".r", ".jl", ".js", ".mjs", ".jar", ".awk"),
 }
+# The script is the model; another machine's build of one of these runs the same one.
+INTERPRETER = re.compile(r"(python|perl|ruby|node|tclsh|Rscript|(ba|da|z|c)?sh|env|awk)[\d.]*")
 _STANDARD_LIBRARY = Path(sysconfig.get_path("stdlib")).resolve()
+_SYSTEM = ("/proc/", "/sys/", "/dev/", "/etc/", "/bin/", "/usr/bin/", "/usr/lib/", "/usr/share/")
 _OUTLAST = Path(__file__).resolve().parents[1]
 
 
 def is_local(path: Path) -> bool:
-    """Whether a file is the user's own, not part of Python, Outlast or an installed package."""
+    """Whether a file is the user's own, not the system's, Outlast's or an installed package's."""
     path = path.resolve()
     if path.is_relative_to(_OUTLAST):
         return path.is_relative_to(_OUTLAST / "examples")
     installed = not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
-    return not installed and not path.is_relative_to(_STANDARD_LIBRARY)
+    return not (
+        installed or path.is_relative_to(_STANDARD_LIBRARY) or str(path).startswith(_SYSTEM)
+    )
 
 
 def module_file(module: object) -> Path | None:
@@ -52,24 +58,45 @@ def is_script(path: Path) -> bool:
         return file.read(4).startswith((b"#!", b"\x7fELF"))
 
 
-def with_dependencies(files: Iterable[Path], search: Sequence[Path]) -> list[Path]:
-    """The files, the local modules that they import, and the scripts beside them that they name."""
-    found: dict[Path, None] = {}
+class Dependencies(NamedTuple):
+    code: list[Path]
+    others: list[Path]  # named in the code; they may be data, or logs
+
+
+def dependencies(files: Iterable[Path], search: Sequence[Path]) -> Dependencies:
+    """The files, the local modules that they import, and whatever files their text names."""
+    code: dict[Path, None] = {}
+    others: set[Path] = set()
     waiting = list(files)
     while waiting:
         file = Path(os.path.abspath(waiting.pop()))
-        if file in found:
+        if file in code:
             continue
-        found[file] = None
+        code[file] = None
         data = file.read_bytes() if file.stat().st_size < 1 << 22 else b"\0"
         if b"\0" in data:
             continue
-        folders = [file.parent, *search]
+        folders, text = [file.parent, *search], os.fsdecode(data)
         if file.suffix == ".py" or re.match(rb"#!.*python", data):
-            waiting += filter(is_local, _used_by_python(data, file, folders))
-        else:
-            waiting += filter(is_local, _scripts_named(os.fsdecode(data), folders))
-    return list(found)
+            nodes = _nodes(data)
+            waiting += filter(is_local, _imported(nodes, file, folders))
+            folders, text = folders[:1], "\n".join(_strings(nodes))
+        for path in files_named(text, folders):
+            if is_script(path):
+                waiting.append(path)
+            else:
+                others.add(path)
+    return Dependencies(list(code), sorted(others))
+
+
+def files_named(text: str, folders: Sequence[Path]) -> Iterator[Path]:
+    for word in set(re.findall(r"[\w./][-\w./]*", text)):
+        # What comes before a slash may be a variable, as in $HERE/solve.py.
+        for name in {word, word.partition("/")[2]}:
+            for path in (folder / name for folder in folders):
+                ordinary = os.path.isfile(path) and os.access(path, os.R_OK)
+                if ordinary and not INTERPRETER.fullmatch(path.name) and is_local(path):
+                    yield path
 
 
 def files_of_module(name: str, folders: Iterable[Path]) -> Iterator[Path]:
@@ -81,12 +108,14 @@ def files_of_module(name: str, folders: Iterable[Path]) -> Iterator[Path]:
             yield from filter(os.path.isfile, (folder / "__init__.py", *modules))
 
 
-def _used_by_python(source: bytes, file: Path, folders: Sequence[Path]) -> Iterator[Path]:
+def _nodes(source: bytes) -> list[ast.AST]:
     try:
-        nodes = list(ast.walk(ast.parse(source)))
+        return list(ast.walk(ast.parse(source)))
     except (SyntaxError, ValueError):
-        return
-    prose = {node.value for node in nodes if isinstance(node, ast.Expr)}
+        return []
+
+
+def _imported(nodes: list[ast.AST], file: Path, folders: Sequence[Path]) -> Iterator[Path]:
     for node in nodes:
         if isinstance(node, ast.Import):
             for alias in node.names:
@@ -95,15 +124,14 @@ def _used_by_python(source: bytes, file: Path, folders: Sequence[Path]) -> Itera
             roots = file.parents[node.level - 1 : node.level] if node.level else folders
             for alias in node.names:
                 yield from files_of_module(f"{node.module or ''}.{alias.name}", roots)
-        elif isinstance(node, ast.Constant) and isinstance(node.value, str) and node not in prose:
-            # A program that it may run, or a library that it may load.
-            yield from _scripts_named(node.value, folders[:1])
 
 
-def _scripts_named(text: str, folders: Sequence[Path]) -> Iterator[Path]:
-    for word in set(re.findall(r"[\w.][-\w./]*", text)):
-        # What comes before a slash may be a variable, as in $HERE/solve.py.
-        for name in {word, word.partition("/")[2]}:
-            for path in (folder / name for folder in folders):
-                if os.path.isfile(path) and os.access(path, os.R_OK) and is_script(path):
-                    yield path
+def _strings(nodes: list[ast.AST]) -> Iterator[str]:
+    docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
+    for node in nodes:
+        if (
+            isinstance(node, ast.Constant)
+            and isinstance(node.value, str)
+            and node not in docstrings
+        ):
+            yield node.value

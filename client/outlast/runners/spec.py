@@ -94,6 +94,7 @@ class Simulator:
         # What the model is: the files that define it, and whatever else decides its answers.
         self.sources = spec.listed_files()
         self.facts: list[object] = []
+        self.named_files: list[Path] = []  # that it may read or write, out of Python's sight
 
     def run(self, point: Point, number: int) -> Mapping[str, object]:
         """The outputs by the study's names, not yet checked. `number` tells runs apart."""

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator
 from difflib import get_close_matches
+from heapq import nsmallest
 from typing import NamedTuple
 
 from outlast_core.formulas.limits import MAX_LENGTH
@@ -19,6 +20,7 @@ _TOKEN = re.compile(
     |(?P<other>.)""",
     re.VERBOSE | re.DOTALL,
 )
+_POWER_SIGN = re.compile(r"\s*(\^|\*\*)")
 # One character for one, so that positions stay true.
 _TYPOGRAPHY = str.maketrans(
     dict.fromkeys("−–—‐‑‒﹣", "-")
@@ -82,8 +84,11 @@ def is_name(text: str) -> bool:
 
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A clause to end a message with, if one of `known` is much like `word`."""
-    by_folded = {name.casefold(): name for name in sorted(known)}
-    matches = get_close_matches(word[:100].casefold(), by_folded, n=1)
+    word, by_folded = word[:100].casefold(), {name.casefold(): name for name in known}
+    letters = set(word)
+    # difflib is too slow to try on thousands of names.
+    likely = nsmallest(25, by_folded, key=lambda name: len(letters.symmetric_difference(name)))
+    matches = get_close_matches(word, likely, n=1)
     return f"; did you mean {by_folded[matches[0]]!r}?" if matches else ""
 
 
@@ -102,6 +107,8 @@ def tokenize(text: str) -> Iterator[Token]:
         elif kind == "sign":
             yield Token("sign", _SPELLINGS.get(word, word), position)
         elif kind == "raised":
+            if _POWER_SIGN.match(match.string, match.end()):
+                raise FormulaError("a power of a raised digit is ambiguous; add brackets", position)
             yield Token("sign", "^", position)
             yield Token("number", normal_name(word).replace("−", "-"), position)
         elif kind == "other":

@@ -1,12 +1,13 @@
 """From plain nested fields to a validated study."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, ValuesView
 from typing import Any, TypeVar
 
 import numpy as np
 
 from outlast_core.errors import InvalidStudy
 from outlast_core.formulas import Formula
+from outlast_core.formulas.limits import MAX_LENGTH
 from outlast_core.study import failure, limits, options, variables
 from outlast_core.study.correlations import read_correlations
 from outlast_core.study.costs import CostReader
@@ -30,6 +31,9 @@ def build(fields: Mapping[str, Any]) -> Study:
     problems = Problems()
     root = Table(fields, "", problems).only(_KEYS)
     named = {key: _named_entries(root, key) for key in limits.MAX_ENTRIES}
+    if _text_length(root.fields) > limits.MAX_TOTAL_LENGTH:
+        limit = f"{limits.MAX_TOTAL_LENGTH:,} characters"
+        problems.stop("study", f"its formulas and other text are over the total limit of {limit}")
     title = root.text("title") or ""
     if len(title) > limits.MAX_TITLE_LENGTH:
         root.refuse("title", f"is over the limit of {limits.MAX_TITLE_LENGTH:,} characters")
@@ -95,6 +99,15 @@ def build(fields: Mapping[str, Any]) -> Study:
 
 def _present(read: Mapping[str, T | None]) -> dict[str, T]:
     return {name: item for name, item in read.items() if item is not None}
+
+
+def _text_length(value: object, levels: int = 3) -> int:
+    if isinstance(value, str):
+        return len(value) if len(value) <= MAX_LENGTH else 0  # refused unread, at its own field
+    items = value.values() if isinstance(value, Mapping) else value
+    if levels and isinstance(items, ValuesView | list | tuple):
+        return sum(_text_length(item, levels - 1) for item in items)
+    return 0
 
 
 def _named_entries(root: Table, key: str) -> Table:

@@ -31,11 +31,11 @@ def read_correlations(
         elif pair is not None:
             correlations.append(Correlation(*pair, rho))
     names = sorted({name for pair in fields for name in pair})
-    at_start = {name: _at_start(uncertain[name], quantities) for name in names}
+    at_midlife = {name: _at_midlife(uncertain[name], quantities) for name in names}
     normal = {
         (c.first, c.second): value
         for c in correlations
-        if (value := _normal_rho(c.rho, at_start[c.first], at_start[c.second], quantities))
+        if (value := _normal_rho(c.rho, at_midlife[c.first], at_midlife[c.second], quantities))
         is not None
     }
     # With a pair missing, the rest could look impossible when they are not.
@@ -79,12 +79,13 @@ def _read_pair(
     return min(first, second), max(first, second)
 
 
-def _at_start(source: Uncertain, quantities: Quantities) -> Distribution | None:
+def _at_midlife(source: Uncertain, quantities: Quantities) -> Distribution | None:
     """The distribution to adjust a correlation for; None where rho is already that of normals."""
     marginal = source.marginal if isinstance(source, GaussianProcess) else source
     if not isinstance(marginal, Marginal):
         return None
-    return marginal.at(quantities.nominal | {"t": quantities.time.start if quantities.time else 0})
+    time = quantities.time
+    return marginal.at(quantities.nominal | {"t": time.start / 2 + time.end / 2 if time else 0.0})
 
 
 def _normal_rho(

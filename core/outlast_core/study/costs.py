@@ -13,7 +13,6 @@ from outlast_core.study.quantities import (
     FINITE,
     NOT_NEGATIVE,
     POSITIVE,
-    PROBABILITY,
     RATE,
     Quantities,
     Rule,
@@ -121,12 +120,16 @@ class CostReader:
         # With nothing said about repair, an inspection only costs money.
         default = None if {*table} & {"damage", "threshold", *_REPAIR_KEYS} else 0
         later = {name: np.ravel(self.quantities.nominal.get(name, []))[1:] for name in ("t", "age")}
+        # A formula need only give a probability where there is damage to find.
+        detection = read(table, "detection", Kind.INPUT, default=1, at=later)
+        if not 0 <= (detection.constant or 0) <= 1:
+            table.refuse("detection", f"must be a probability; it is {detection.constant:g}")
         return Inspection(
             interval=self._interval(table),
             cost=self._price(table, "cost"),
             damage=read(table, "damage", Kind.INPUT, default=default, at=later),
-            threshold=read(table, "threshold", Kind.DESIGN, default=default),
-            detection=read(table, "detection", Kind.INPUT, PROBABILITY, default=1, at=later),
+            threshold=read(table, "threshold", Kind.INPUT, default=default, at=later),
+            detection=detection,
             repair_cost=self._price(table, "repair_cost"),
             redraw=self._redraw(table),
         )

@@ -2,7 +2,7 @@
 
 MAX_TITLE_LENGTH = 1_000
 MAX_NAME_LENGTH = 100
-MAX_TOTAL_LENGTH = 1_000_000  # characters, over all formulas
+MAX_TOTAL_LENGTH = 500_000  # characters, over all formulas and other text
 MAX_TOTAL_SIZE = 1_000_000  # distinct parts of each formula with its definitions, summed
 
 # Entries in each table.
@@ -32,4 +32,4 @@ MAX_BATCH = 1_024
 MAX_RETRIES = 100
 MAX_COST_EVALUATIONS = 1_000_000
 
-MAX_PROBLEMS = 200  # reported at once
+MAX_PROBLEMS = 100  # reported at once

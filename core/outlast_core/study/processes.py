@@ -62,10 +62,9 @@ def _gbm(table: Table, quantities: Quantities) -> Process:
 
 
 def _gamma(table: Table, quantities: Quantities) -> Process:
-    from_new = {"t": quantities.nominal.get("age", 0.0)}
-    shape = quantities.read(table, "shape", Kind.DESIGN | Kind.T, NOT_NEGATIVE, at=from_new)
+    shape = quantities.read(table, "shape", Kind.DESIGN | Kind.T, NOT_NEGATIVE)
     if "t" in shape.names and shape.names <= quantities.nominal.keys():
-        cumulative = np.asarray(shape(quantities.nominal | from_new))
+        cumulative = np.asarray(shape(quantities.nominal))
         if (np.diff(cumulative) < -1e-12 * cumulative.max()).any():
             table.refuse("shape", "is cumulative when it uses t, so it must never decrease")
     return GammaProcess(
@@ -76,9 +75,9 @@ def _gamma(table: Table, quantities: Quantities) -> Process:
 
 
 def _pulse(table: Table, quantities: Quantities) -> Process | None:
-    size = read_marginal(table, quantities, Kind.DESIGN, MOMENT_KEYS, "normal")
+    size = read_marginal(table, quantities, Kind.DESIGN | Kind.T, MOMENT_KEYS, "normal")
     try_marginal(size, quantities)
-    rate = quantities.read(table, "rate", Kind.DESIGN, NOT_NEGATIVE)
+    rate = quantities.read(table, "rate", Kind.DESIGN, POSITIVE)
     time = quantities.time
     if time and (pulses := (quantities.value(rate) or 0) * (time.end - time.start)) > MAX_PULSES:
         table.refuse("rate", f"gives {pulses:.3g} pulses a life, over the limit of {MAX_PULSES:,}")
@@ -87,5 +86,5 @@ def _pulse(table: Table, quantities: Quantities) -> Process | None:
         duration = quantities.read(table, "duration", Kind.DESIGN, POSITIVE)
     elif not table.damaged:
         table.forbid("base", reason="has no effect without duration: each pulse lasts to the next")
-    base = quantities.read(table, "base", Kind.DESIGN, default=0)
+    base = quantities.read(table, "base", Kind.DESIGN | Kind.T, default=0)
     return None if size is None else PulseProcess(rate, size, duration, base)

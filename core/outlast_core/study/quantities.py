@@ -23,7 +23,6 @@ class Rule:
 FINITE = Rule(np.isfinite, "must be finite")
 POSITIVE = Rule(lambda x: x > 0, "must be positive")
 NOT_NEGATIVE = Rule(lambda x: x >= 0, "must not be negative")
-PROBABILITY = Rule(lambda x: (x >= 0) & (x <= 1), "must be a probability, from 0 to 1")
 RATE = Rule(lambda x: x > -1, "must be greater than -1 (write 2% as 0.02)")
 _DEFINED = Rule(lambda x: ~np.isnan(x), "cannot be evaluated at a bound of the design")
 

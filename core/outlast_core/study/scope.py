@@ -5,11 +5,10 @@ from enum import Flag, auto
 from graphlib import CycleError, TopologicalSorter
 
 from outlast_core.formulas import Condition, Formula, parse_condition
-from outlast_core.formulas.limits import MAX_LENGTH
 from outlast_core.formulas.operations import FUNCTIONS
 from outlast_core.formulas.tokens import is_name, normal_name, suggestion
 from outlast_core.formulas.tree import walk
-from outlast_core.study.limits import MAX_NAME_LENGTH, MAX_TOTAL_LENGTH, MAX_TOTAL_SIZE
+from outlast_core.study.limits import MAX_NAME_LENGTH, MAX_TOTAL_SIZE
 from outlast_core.study.tables import Problems, Table, shown
 
 
@@ -58,7 +57,7 @@ class Scope:
         # The kinds of variable that each name stands for, with an example of each.
         self._uses = {"t": {Kind.T: "t"}, "age": {Kind.AGE: "age"}}
         self._sources: dict[str, Formula] = {}
-        self._length = self._size = 0
+        self._size = 0
         self.process_values: dict[str, Formula] = {}
 
     def declare(self, name: str, field: str, kind: Kind | None = None) -> bool:
@@ -122,7 +121,6 @@ class Scope:
         if not isinstance(value, str):
             number = table.number(key)
             return None if number is None else Formula.number(number, field)
-        self._measure(value, field)
         with self.problems.noting():
             return Formula.parse(value, field)
         return None
@@ -144,7 +142,6 @@ class Scope:
         text, field = table.text(key), table.field(key)
         if text is None:
             return None
-        self._measure(text, field)
         source = condition = None
         with self.problems.noting():
             source = parse_condition(text, field)
@@ -200,13 +197,6 @@ class Scope:
                 listed = f"{', '.join(others)} and {last}"
                 return f"{subject} {_WORDS[kind][0]}; only {listed} can be used here"
         return ""
-
-    def _measure(self, text: str, field: str) -> None:
-        # A formula that is too long by itself is refused unread, under its own limit.
-        self._length += len(text) if len(text) <= MAX_LENGTH else 0
-        if self._length > MAX_TOTAL_LENGTH:
-            limit = f"{MAX_TOTAL_LENGTH:,} characters"
-            self.problems.stop(field, f"the study's formulas are over the total limit of {limit}")
 
     def _count(self, formulas: Iterable[Formula]) -> None:
         for formula in formulas:

@@ -17,8 +17,8 @@ from outlast_core.uncertainty.standard import Normal, Parameter, Standard
 
 # The trapezoidal rule converges exponentially against a normal density, and unlike Gauss-Hermite
 # it loses little to a kink or a sharp bend.
-NORMAL_NODES = np.arange(-37.0, 37.01, 1 / 32)
-NORMAL_WEIGHTS = np.exp(-(NORMAL_NODES**2) / 2) / (32 * math.sqrt(2 * math.pi))
+NORMAL_NODES = np.linspace(-16, 16, 321)
+NORMAL_WEIGHTS = np.exp(-(NORMAL_NODES**2) / 2) / (10 * math.sqrt(2 * math.pi))
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from outlast_core.arrays import Array
 from outlast_core.errors import InvalidStudy
 from outlast_core.uncertainty.distributions import NORMAL_NODES, NORMAL_WEIGHTS, Distribution
 
-_TERMS = 200
+_TERMS = 150
 _ROUNDING = 1e-9
 
 

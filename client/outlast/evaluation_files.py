@@ -61,6 +61,8 @@ def read_evaluations(path: str | os.PathLike[str], study: Study) -> list[pb.Eval
             for rows, error in zip(runs, errors, strict=True)
             if not error and not _is_blank(columns, model.outputs, rows)
         ]
+        if not done:
+            raise table.error(f"no row has {', '.join(model.outputs)} filled in")
         if len(done) < len(runs):
             _log.warning("%s: left out %d runs that have no outputs", path, len(runs) - len(done))
         series = {name for name in model.inputs if _varies(table, columns[name], name, done, study)}

@@ -77,6 +77,7 @@ def test_tables_that_people_make(tmp_path):
         ("x,y\n1,2\n", study(), "no column 't'"),
         ("x,t,y\n1,2,3\n,2,3\n", study(), "line 3: column 'x' has no finite number"),
         ("x,t,y\n1,2,3\n1,2,inf\n", study(), "line 3: column 'y' has no finite number"),
+        ("x,t,y\n1,2,\n", study(), "no row has y"),
         ("T,y\n1,2\n", study(["T", "t"]), "could be T or t"),
         ("run,x,t,y\n1,1,0,3\n1,1,0,4\n", study(trajectory=True), "instant twice"),
         ("x,t,y\n1,2,3\n", study_pb2.Study(), "only a study with a .model."),

@@ -209,7 +209,8 @@ def test_results_in_the_forms_that_programs_write(tmp_path, text, encoding):
 @pytest.mark.parametrize(
     ("text", "told"),
     [
-        ("", "no value for 'stress'"),
+        ("", "is empty"),
+        ("stress 2 = 100\nsway = 1", "no value for 'stress'"),
         ("stress = 1", "no value for 'sway'"),
         ("stress = 1,000\nsway = 2", "could be 1 or 1000"),
         ('{"stress": null, "sway": 1}', "not a number"),

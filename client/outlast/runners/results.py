@@ -31,6 +31,8 @@ def read_results(
                 found = _columns(file, text, names, wanted) or found or _bare(text, names, clock)
     except TextError as error:
         raise RunFailed(f"{label}: {str(error).removeprefix(str(file)).lstrip(':, ')}") from None
+    if not text.strip():
+        raise RunFailed(f"{label} is empty")
     for name in names:
         if name not in found:
             raise RunFailed(f"{label} has no value for {name!r}:\n{text.strip()[-500:]}".strip())
@@ -101,6 +103,8 @@ def _leading(text: str) -> list[float]:
     for word in filter(None, _BETWEEN_VALUES.split(text)):
         word = word.rstrip("}")
         parts = [word] if number_readings(word) else word.strip(",").split(",")
+        if word.startswith(("=", ":")):
+            return []  # they were part of a label, as in "stress 2 = 100"
         if not all(map(number_readings, parts)):
             break
         values += map(parse_number, parts)

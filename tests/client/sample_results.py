@@ -63,7 +63,10 @@ def optimization(variables=2, modes=3, inputs=4):
         result.design[name] = 0.0045
     for index in range(10 * variables):
         values = 0.0045 + random.uniform(-0.0005, 0.0015, variables) * 0.93**index
-        design, cost = dict(zip(names, values, strict=True)), 4.8 + 1e6 * np.sum((values - 0.0045) ** 2)
+        design, cost = (
+            dict(zip(names, values, strict=True)),
+            4.8 + 1e6 * np.sum((values - 0.0045) ** 2),
+        )
         result.path.add(design=design, cost=cost, pf=1e-3, feasible=index % 4 != 0)
 
     result.limit_states.clear()
@@ -78,19 +81,29 @@ def optimization(variables=2, modes=3, inputs=4):
 
     study.cost.initial.number = 4
     terms = {"initial": 4, "operation": 0.5, "failure": 0.45, "end_of_life": -0.15}
-    result.cost.CopyFrom(result_pb2.CostBreakdown(total=4.8, total_lower=4.78, total_upper=4.82, **terms))
+    result.cost.CopyFrom(
+        result_pb2.CostBreakdown(total=4.8, total_lower=4.78, total_upper=4.82, **terms)
+    )
     for end in range(1, 11):
-        result.cost.periods.add(end=end, discount_factor=1.02**-end, operation=0.05, failure=0.45 * end / 55)
+        result.cost.periods.add(
+            end=end, discount_factor=1.02**-end, operation=0.05, failure=0.45 * end / 55
+        )
     result.cost.periods[-1].end_of_life = -0.15
 
     for index, share in enumerate(random.dirichlet(np.full(inputs, 0.4))):
-        summary = result_pb2.InputSummary(kind="normal", mean=70e9, std=2.1e9, q05=66.5e9, q95=73.5e9)
+        summary = result_pb2.InputSummary(
+            kind="normal", mean=70e9, std=2.1e9, q05=66.5e9, q95=73.5e9
+        )
         result.inputs[f"x{index}"].CopyFrom(summary)
         result.importance[f"x{index}"] = share
     for step in range(1, 21):
         pf = 2.5e-3 * np.exp(random.normal() / step)
-        result.history.add(model_calls=22 + step, pf=pf, pf_lower=pf / (1 + 2 / step), pf_upper=pf * (1 + 2 / step))
-        result.front.add(design=result.design, cost=4.5 + 0.05 * step, pf=0.02 * 0.7**step, feasible=True)
+        result.history.add(
+            model_calls=22 + step, pf=pf, pf_lower=pf / (1 + 2 / step), pf_upper=pf * (1 + 2 / step)
+        )
+        result.front.add(
+            design=result.design, cost=4.5 + 0.05 * step, pf=0.02 * 0.7**step, feasible=True
+        )
     for rate in (0, 0.02, 0.05):
         optimum = {"design": result.design, "cost": 4.9 - 5 * rate, "pf": 2e-3, "feasible": True}
         result.sweep.add(discount_rate=rate, optimum=optimum)

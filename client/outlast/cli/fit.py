@@ -14,11 +14,8 @@ def register(app: typer.Typer) -> None:
     app.command()(fit)
 
 
-def _option(metavar: str, help: str, panel: str | None = None) -> Any:
-    return typer.Option(metavar=metavar, help=help, rich_help_panel=panel, show_default=False)
-
-
-_PROCESS, _FILE = "Processes", "When the file is ambiguous"
+def _option(metavar: str, help: str) -> Any:
+    return typer.Option(metavar=metavar, help=help, show_default=False)
 
 
 def fit(
@@ -36,26 +33,26 @@ def fit(
     ] = None,
     distribution: Annotated[str | None, _option("FAMILY", "Fit only this family.")] = None,
     process: Annotated[
-        str | None, _option("gaussian|gbm", "Fit a process to readings over time.", _PROCESS)
+        str | None, _option("gaussian|gbm", "Fit a process to readings over time.")
     ] = None,
-    time: Annotated[
-        str | None, _option("HEADING", "The column of times or dates.", _PROCESS)
-    ] = None,
+    time: Annotated[str | None, _option("HEADING", "The column of times or dates.")] = None,
     time_unit: Annotated[
         str | None,
-        _option("UNIT", "For dates: years (the default), days, hours and so on.", _PROCESS),
+        _option("UNIT", "For dates: years (the default), days, hours and so on."),
     ] = None,
     group: Annotated[
         str | None,
-        _option("HEADING", "A column that says which series a row belongs to.", _PROCESS),
+        _option("HEADING", "A column that says which series a row belongs to."),
     ] = None,
     correlation: Annotated[
-        str | None, _option("FUNCTION", "Fit only this correlation function.", _PROCESS)
+        str | None, _option("FUNCTION", "Fit only this correlation function.")
     ] = None,
-    sheet: Annotated[str | None, _option("TITLE", "The workbook's sheet.", _FILE)] = None,
-    encoding: Annotated[str | None, _option("NAME", "Such as cp1253.", _FILE)] = None,
-    decimal: Annotated[str | None, _option(".|,", "The decimal mark.", _FILE)] = None,
-    date_order: Annotated[str | None, _option("dmy|mdy", "What 01/02/2024 means.", _FILE)] = None,
+    sheet: Annotated[str | None, _option("TITLE", "The workbook's sheet.")] = None,
+    encoding: Annotated[
+        str | None, _option("NAME", "The file's code page, such as cp1253.")
+    ] = None,
+    decimal: Annotated[str | None, _option(".|,", "The decimal mark.")] = None,
+    date_order: Annotated[str | None, _option("dmy|mdy", "What 01/02/2024 means.")] = None,
     as_json: Json = False,
     server: Server = None,
     store: Store = None,

@@ -63,7 +63,7 @@ def distribution_block(response: fit_pb2.FitDistributionResponse, source: Source
     )
     close = [_family(one) for one in response.candidates[1:] if one.delta_bic < 2]
     if close:
-        comparison.append(f"The data fit {' and '.join(close)} about as well: compare the tails.")
+        comparison.append(f"About as good: {', '.join(close)}. Compare their tails.")
     return _fit("random", parameters, best.goodness, comparison, response, source)
 
 

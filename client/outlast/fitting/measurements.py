@@ -146,10 +146,8 @@ def _time_column(table: Table, group: str | None) -> str:
     names = [name for name in table.names if name != group]
     dated = [name for name in names if table.holds_dates(name)]
     named = [name for name in names if _TIME_HEADING.fullmatch(without_unit(name))]
-    if "T" in map(without_unit, named):  # as likely a temperature or a torque, unless it is first
-        named = [name for name in named if without_unit(name) != "T"] or [
-            n for n in named if n == names[0]
-        ]
+    # A capital T is as likely a temperature or a torque, unless it comes first.
+    named = [name for name in named if without_unit(name) != "T" or name == names[0]]
     if len(dated or named) == 1:
         return (dated or named)[0]
     raise table.error(f"say which column is the time: {', '.join(map(repr, names))}")

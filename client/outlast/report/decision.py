@@ -18,7 +18,7 @@ from outlast.report.markup import (
 )
 from outlast.text import natural_order
 from outlast.v1 import result_pb2
-from outlast.v1.result_pb2 import Reliability, Result, TargetCheck
+from outlast.v1.result_pb2 import Reliability, Result
 from outlast.v1.study_pb2 import DesignVariable, Study
 
 STOP_REASONS = {
@@ -31,6 +31,7 @@ STOP_REASONS = {
     result_pb2.STOP_REASON_STALLED: "The method could not get any further.",
     result_pb2.STOP_REASON_INFEASIBLE: "No design meets every target and constraint.",
 }
+_MET, _MISSED = tag("span.met", "✓ Met"), tag("span.missed", "✗ Not met")
 
 
 def decision(result: Result, study: Study) -> Html:
@@ -69,62 +70,51 @@ def _index(pf: float) -> Html:
     return fixed(-NormalDist().inv_cdf(pf), 2)
 
 
-def _targets(result: Result) -> list[tuple[str, TargetCheck]]:
-    modes = [
-        ("System", result.system),
-        *sorted(result.limit_states.items(), key=lambda m: natural_order(m[0])),
-    ]
-    return [(name, mode.target) for name, mode in modes if mode.HasField("target")]
+def _with_targets(result: Result) -> list[tuple[str, Reliability]]:
+    names = sorted(result.limit_states, key=natural_order)
+    modes = [("System", result.system), *((name, result.limit_states[name]) for name in names)]
+    return [(name, mode) for name, mode in modes if mode.HasField("target")]
 
 
 def _verdict(result: Result) -> Html:
-    targets = [target for _, target in _targets(result)]
-    missed = sum(not target.met for target in targets)
-    if not targets:
-        standing = "The study sets no reliability target."
-    elif len(targets) == 1:
-        standing = f"The reliability target is {'not met' if missed else 'met'}."
-    elif missed:
-        standing = f"It misses {missed} of {len(targets)} reliability targets."
-    else:
-        standing = (
-            f"{'Both' if len(targets) == 2 else f'All {len(targets)}'} reliability targets are met."
-        )
-
-    infeasible = not result.feasible or missed
-    unfinished = not result.converged and result.stop_reason != result_pb2.STOP_REASON_INFEASIBLE
-    why = (
-        STOP_REASONS.get(result.stop_reason, "")
-        if result.stop_reason != result_pb2.STOP_REASON_CONVERGED
-        else ""
-    )
-    if infeasible and result.optimizer:
+    met = [mode.target.met for _, mode in _with_targets(result)]
+    acceptable = result.feasible and all(met)
+    settled = result.converged or result.stop_reason == result_pb2.STOP_REASON_INFEASIBLE
+    words = []
+    if not acceptable and result.optimizer:
         tone, headline = "bad", "No feasible design was found."
-        words = ["The design shown is the one that violates the requirements least.", standing]
-    elif infeasible:
-        tone, headline, words = "bad", "This design does not meet its requirements.", [standing]
-    elif unfinished:
+        words.append("The design shown is the one that violates the requirements least.")
+    elif not acceptable:
+        tone, headline = "bad", "This design does not meet its requirements."
+    elif not settled:
         tone, headline = "doubtful", "Not converged: treat every figure as provisional."
-        words = [why, standing]
     else:
-        tone, words = "good", [standing]
-        headline = f"The {'optimization' if result.optimizer else 'analysis'} converged."
-    if infeasible and unfinished:
-        words.append(f"The run has not converged. {why}")
+        tone, headline = (
+            "good",
+            f"The {'optimization' if result.optimizer else 'analysis'} converged.",
+        )
+    if not settled and not acceptable:
+        words.append("The run has not converged.")
+    if not settled and result.stop_reason != result_pb2.STOP_REASON_CONVERGED:
+        words.append(STOP_REASONS.get(result.stop_reason, ""))
+    words.append(_standing(met, "The design" if settled else "On this estimate, the design"))
     if not result.system.HasField("pf_upper"):
         words.append("This method gives no estimate of its error.")
-    warnings = tag(
-        "a",
-        f"See {counted(len(result.warnings), 'warning')} below.",
-        href="#warnings",
-    )
-    said = " ".join(filter(None, words))
-    return tag(
-        f"p.verdict.{tone}",
-        tag("strong", headline),
-        f" {said} ",
-        warnings if result.warnings else "",
-    )
+    warnings = tag("a", f"See {counted(len(result.warnings), 'warning')} below.", href="#warnings")
+    rest = join(f" {' '.join(words)} ", warnings if result.warnings else "")
+    return tag(f"p.verdict.{tone}", tag("strong", headline), rest)
+
+
+def _standing(met: list[bool], subject: str) -> str:
+    if not met:
+        return "The study sets no reliability target."
+    if len(met) == 1:
+        return f"{subject} {'meets' if met[0] else 'misses'} its reliability target."
+    if all(met):
+        return (
+            f"{subject} meets {'both' if len(met) == 2 else f'all {len(met)}'} reliability targets."
+        )
+    return f"{subject} misses {met.count(False)} of {len(met)} reliability targets."
 
 
 def _headlines(result: Result, study: Study) -> list[Html]:
@@ -185,20 +175,25 @@ def _at_bound(variable: DesignVariable, value: float) -> str:
 
 
 def _requirements(result: Result, study: Study) -> Html:
-    def status(met: bool, word: str = "Met") -> Html:
-        return tag("span.met", f"✓ {word}") if met else tag("span.missed", "✗ Not met")
-
     rows: list[tuple[str, ...]] = []
-    for name, target in _targets(result):
+    for name, mode in _with_targets(result):
+        target = mode.target
         limit = join(PF, " ≤ ", probability(target.max_pf), " in each period" * target.per_period)
         if 0 < target.max_pf < 1:
-            limit = join(limit, "  (", BETA, " ≥ ", _index(target.max_pf), ")")
-        word = "Met" if target.pf <= target.max_pf else "Met within tolerance"
-        rows.append((name, limit, probability(target.pf), status(target.met, word)))
+            limit = join(limit, " (", BETA, " ≥ ", _index(target.max_pf), ")")
+        rows.append((name, limit, probability(target.pf), _status(mode, result.converged)))
     for name, slack in sorted(result.constraints.items()):
         rule = tag("code", study.constraint[name].require) if name in study.constraint else ""
         # An optimum sits on its active constraints, to within rounding.
-        rows.append(
-            (name, rule, join("slack ", number(slack, 3)), status(slack >= 0 or result.feasible))
-        )
+        status = _MET if slack >= 0 or result.feasible else _MISSED
+        rows.append((name, rule, join("slack ", number(slack, 3)), status))
     return table(("Requirement", "Limit", "Found", "Status"), rows, text=2)
+
+
+def _status(mode: Reliability, converged: bool) -> Html:
+    target = mode.target
+    if not target.met:
+        return _MISSED
+    if not converged and not 0 < mode.pf_upper <= target.max_pf:
+        return tag("span.unsure", "? Met, but not confirmed")
+    return _MET if target.pf <= target.max_pf else tag("span.met", "✓ Met within tolerance")

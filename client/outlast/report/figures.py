@@ -48,7 +48,7 @@ class Figures:
         svg = buffer.getvalue()
         box = re.findall(r'viewBox="[^"]*"', svg)[0]
         body = svg[svg.index("</defs>") + len("</defs>") :]  # past the metadata and a global style
-        body = re.sub(r'<g id="[^"]*">', "<g>", body)
+        body = re.sub(r'<g id="[^"]*"', "<g", body)
         body = re.sub(r"font-family: [^;\"]*;? ?", "", body)
         body = re.sub(r"(\d\.\d\d)\d+(?= [^<>]*\n)", r"\1", body)  # paths need no finer points
         # Few fonts have a matching set of superscript digits.

@@ -61,8 +61,8 @@ def exact(value: float) -> Html:
 
 def probability(value: float) -> Html:
     """Three digits, or as many as tell it from 1."""
-    nines = int(-math.log10(1 - value)) if 0.9 < value < 1 else 0
-    return Html("1") if value == 1 else number(value, min(3 + nines, 10))
+    nines = int(-math.log10(1 - value)) if 0.99 < value < 1 else 0
+    return Html("1") if value == 1 else number(value, min(max(3, 2 + nines), 10))
 
 
 def fixed(value: float, decimals: int) -> Html:

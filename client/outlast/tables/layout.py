@@ -24,7 +24,7 @@ class Row(NamedTuple):
 
 
 def header_and_body(rows: list[Row]) -> tuple[tuple[str, ...], list[Row], list[str]]:
-    """The columns' names, the rows of data, and a note for each row that was left out below them."""
+    """The columns' names, the rows of data, and a note for each row left out below them."""
     sample = [row.cells for row in rows[:SAMPLED_ROWS] if any(map(is_value, row.cells))]
     if not sample:
         raise TextError("there are no rows of numbers in it")

@@ -12,11 +12,11 @@ from pathlib import Path
 
 from outlast.tables.dates import DateOrder
 from outlast.tables.layout import SAMPLED_ROWS, Row, header_and_body
-from outlast.tables.table import Cell, Table, TableError, is_value
+from outlast.tables.table import Cell, Table, TableError, is_value, mostly
 from outlast.text import DecimalMark, TextError, decode, number_readings
 
 # The rules and fences of a table pasted from a text.
-_RULE = re.compile(r"```\w*|:?[-=]{3,}:?|")
+_RULE = re.compile(r"```\w*|:?[-=]{2,}:?|")
 
 
 def read_table(
@@ -125,7 +125,7 @@ def _text_rows(text: str, decimal: DecimalMark | None) -> tuple[list[Row], str]:
 def _split(text: str, separator: str) -> Iterator[Row]:
     lines: Iterable[str] = io.StringIO(text.rstrip("\n") + "\n\n")
     if separator == " ":
-        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+        lines = (re.sub(r"^# +", "#", line.replace("\t", " ").strip()) + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=separator or "\x1f", skipinitialspace=True)
     line = 1
     try:
@@ -149,18 +149,19 @@ def _separator(text: str, decimal: DecimalMark | None) -> str:
     data = [line for line in data if any(map(is_value, re.split("[\t;|,]", line)))] or data
     data = data[len(data) // 3 :]
     for separator in "\t;|":
-        if sum(separator in line for line in data) > len(data) / 2:
+        if mostly(separator in line for line in data):
             return separator
     headings = [line for line in bare if not any(map(is_value, re.split("[, ]", line)))]
-    heading = headings[0 if len(headings) == 1 else -1] if headings else ""
-    if sum(bool(number_readings(line)) for line in data) > len(data) / 2:
+    heading = headings[-1].lstrip("# ") if headings else ""
+    words = {len(list(filter(None, line.split(" ")))) for line in [*data, heading]}
+    spaced = len(words) == 1 and words != {1}
+    if mostly(bool(number_readings(line)) for line in data):
         # 1,5 and 1 234 are one number each, unless the header has more names.
         if "," in heading and decimal != "," and any("," in line for line in data):
             return ","
-        return ""
-    if sum(" " in line and all(map(is_value, line.split())) for line in data) > len(data) / 2:
+        return " " if spaced else ""
+    if mostly(" " in line and all(map(is_value, line.split())) for line in data):
         return " "
-    if sum("," in line for line in data) > len(data) / 2 or "," in heading:
+    if mostly("," in line for line in data) or "," in heading:
         return ","
-    spaced = len({len(line.split()) for line in [*data, heading.lstrip("# ")]}) == 1
     return " " if spaced else ""

@@ -85,10 +85,10 @@ class Table:
         return [c if isinstance(c, str) else repr(c).removesuffix(".0") for c in self._cells(name)]
 
     def holds_numbers(self, name: str) -> bool:
-        return _mostly(isinstance(c, float) or bool(number_readings(c)) for c in self._filled(name))
+        return mostly(isinstance(c, float) or bool(number_readings(c)) for c in self._filled(name))
 
     def holds_dates(self, name: str) -> bool:
-        return _mostly(isinstance(c, str) and bool(date_readings(c)) for c in self._filled(name))
+        return mostly(isinstance(c, str) and bool(date_readings(c)) for c in self._filled(name))
 
     def numbers(self, name: str, *, allow_missing: bool = False) -> list[float]:
         """The column's numbers, with NaN for empty cells if those are allowed."""
@@ -167,7 +167,7 @@ class Table:
         )
 
 
-def _mostly(answers: Iterable[bool]) -> bool:
+def mostly(answers: Iterable[bool]) -> bool:
     listed = list(answers)
     return sum(listed) > len(listed) / 2
 

@@ -1,0 +1,184 @@
+import csv
+import io
+import math
+from datetime import UTC, date, datetime
+
+import openpyxl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from outlast.tables import TableError, csv_text, read_table, write_csv
+
+quick = settings(derandomize=True, deadline=None, max_examples=200)
+
+
+@pytest.fixture(scope="module")
+def read(tmp_path_factory):
+    path = tmp_path_factory.mktemp("tables") / "data.csv"
+
+    def read(content, **options):
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_table(path, **options)
+
+    return read
+
+
+SAME_TABLE = {
+    "plain": "t,σ\n1,-1.5\n2,1250.25\n",
+    "utf-16 from Excel": "t\tσ\r\n1\t-1.5\r\n2\t1250.25\r\n".encode("utf-16"),
+    "semicolons": "t;σ\n1;−1,5\n2;1.250,25\n",
+    "declared separator": "sep=:\nt:σ\n1:-1.5\n2:1250.25\n",
+    "quoted decimal commas": 't,σ\n1,"-1,5"\n2,"1250,25"\n',
+    "quoted thousands": 't, σ\n1, -1.5\n2, "1,250.25"\n',
+    "title": "Rig 3, week 12\n\nt,σ\n1,-1.5\n2,1250.25\n",
+    "padded title": "Rig 3;;\nOperator:;7;\n;;\nt;σ;\n1;-1,5;\n;;\n2;1250,25;\n",
+    "units in the header": "T [s],Σ (MPa)\n1,-1.5\n2,1250.25\n",
+    "units below it": "t,σ\ns,MPa\n1,-1.5\n2,1250.25\n",
+    "numpy": "# t σ\n1.0e0 -1.5e0\n# again\n2.0e0   1.25025D+03\n",
+    "header repeated": "t,σ\n1,-1.5\nt,σ\n2,1250.25\n",
+    "unnamed index": ",t,σ\n0,1,-1.5\n1,2,1250.25\n",
+    "markdown": "```\n| t | σ |\n|---|--:|\n| 1 | -1.5 |\n| 2 | 1250.25 |\n```\n",
+    "kept as text": 't,σ\n="1",\'-1.5\n2,1250.25',
+    "total": "t,σ\n1,-1.5\n2,1250.25\nTotal,1248.75\nSource: our own lab\n",
+}
+
+
+@pytest.mark.parametrize("content", SAME_TABLE.values(), ids=SAME_TABLE)
+def test_the_same_table_however_it_was_saved(read, content):
+    table = read(content)
+    assert (table.numbers("t"), table.numbers("σ")) == ([1, 2], [-1.5, 1250.25])
+
+
+@pytest.mark.parametrize(
+    ("content", "name"),
+    [
+        ("load\n1,5\n1250,25\n", "load"),
+        ("Rig 3, week 12\nload\n1,5\n1 250,25\n", "load"),
+        ("yield strength\nMPa\n1.5\n\n1250.25\n", "Yield_strength"),
+        ("1.5\n1250.25\n", "column 1"),
+    ],
+)
+def test_a_single_column(read, content, name):
+    assert read(content).numbers(name) == [1.5, 1250.25]
+
+
+def test_whole_numbers_are_not_taken_for_decimal_commas(read):
+    assert read("a,b\n1,5\n2,25\n").numbers("b") == [5, 25]
+    assert read("a b\n1 500\n2 250\n").numbers("b") == [500, 250]
+
+
+def test_a_title_above_a_single_row(read):
+    assert read("Frame 3\n\nsway;stress\n-0,5;1000\n").numbers("sway") == [-0.5]
+
+
+def test_what_is_left_out_or_assumed_is_noted(read):
+    assert "line 4, 'Total'" in read(SAME_TABLE["total"]).notes[0]
+    greek = "t,σ\n1,2\n".encode("cp1253")
+    with pytest.raises(TableError, match=r"no column 'σ'.*Windows-1252"):
+        read(greek).numbers("σ")
+    assert read(greek, encoding="cp1253").numbers("σ") == [2]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("Title\n\nt,x\n1,2\n\n2,oops\n3,4\n", "line 6: 'oops' in column 'x' is not a number"),
+        ("t,x\n1,oops\n2,3\n3,4\n", "line 2: 'oops'"),
+        ("x\n<0.5\n1\n2\n", "line 2: '<0.5'"),
+        ("x\n#DIV/0!\n1\n2\n", "line 2: '#DIV/0!'"),
+        ("x\n1\n2\nabout 3.5\n", "line 4: 'about 3.5'"),
+        ("t,x\n1,2\n2,\n", "line 3: column 'x' has no value"),
+        ("t,x\n1,2,5\n2,3,5\n", "line 2: 3 cells stand under 2 headings"),
+        ("t;x\n1;2,5\n2;3,5\n3;4.5\n", "line 4: '4.5' .* with ',' as its decimal mark"),
+        ("t\tx\n1\t1,234\n", r"line 2: '1,234' could be 1\.234 or 1234; give the decimal mark"),
+        ("t;x\n1;1.234\n", "could be"),
+        ('t,x\n1,"2\n2,3\n', "line 2: a quotation mark is never closed"),
+        ("x,x\n1,2\n", "'x' could be any of"),
+        ("t,y\n1,2\n", "no column 'x'; the columns are 't', 'y'"),
+        ("t,x\n", "no rows of numbers"),
+        (b"\xd0\xcf\x11\xe0", "save it as xlsx or CSV"),
+        (b"PK\x03\x04 cut short", "not a readable xlsx"),
+    ],
+)
+def test_faults_name_their_cause(read, content, message):
+    with pytest.raises(TableError, match=rf"data\.csv.*{message}"):
+        read(content).numbers("x")
+
+
+def test_options_and_other_cells_settle_a_decimal_mark(read):
+    assert read("t\tx\n1\t1,234\n", decimal=".").numbers("x") == [1234]
+    assert read("t\tx\n0,5\t1,234\n").numbers("x") == [1.234]
+
+
+def test_exact_case_and_unit_decide_between_headings(read):
+    table = read("e,E,F (N)\n1,2,3\n")
+    assert (table.numbers("e"), table.numbers("E"), table.numbers("f (n)")) == ([1], [2], [3])
+    assert table.find("F (kN)") is None
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "2024-03-14 13:30",
+        "2024-03-14T15:30:00+02:00",
+        "14.03.2024 13:30:00",
+        "3/14/24 1:30 PM",
+        "14/03/2024 13:30",
+        "14-Mar-24 13:30",
+        "Thu, March 14th, 2024 13:30 UTC",
+    ],
+)
+def test_spellings_of_dates(read, text):
+    assert read(f"day;x\n{text};1\n").dates("day") == [datetime(2024, 3, 14, 13, 30, tzinfo=UTC)]
+
+
+def test_the_order_of_day_and_month_is_not_guessed(read):
+    content = "day,x\n01/02/2024,1\n03/02/2024,2\n"
+    with pytest.raises(TableError, match="line 2: '01/02/2024' could be 01 February or 02 January"):
+        read(content).dates("day")
+    assert read(content, date_order="mdy").dates("day")[1].month == 3
+    assert read(content + "13/02/2024,3\n").dates("day")[1].month == 2
+
+
+def test_a_workbook(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Notes only"])
+    for title, factor in (("Rig A", 1), ("Rig B", 10)):
+        sheet = book.create_sheet(title)
+        for row in (["Trial"], [], [None, "day", "x"], [None, date(2024, 1, 2), 1.234 * factor]):
+            sheet.append(row)
+        sheet.append([None, date(2024, 1, 3), "2,5"])
+    book.save(path := tmp_path / "book.xlsx")
+    table = read_table(path)
+    assert (table.numbers("x"), table.lines, table.dates("day")[0].day) == ([1.234, 2.5], (4, 5), 2)
+    assert "read sheet 'Rig A', not 'Rig B'" in table.notes[0]
+    assert read_table(path, sheet="rig b").numbers("x") == [12.34, 2.5]
+    with pytest.raises(TableError, match="the sheets are 'Sheet', 'Rig A', 'Rig B'"):
+        read_table(path, sheet="C")
+
+
+@quick
+@given(st.text('12.,;\t "\n#-/ax', max_size=40))
+def test_any_text_is_read_or_refused(read, content):
+    try:
+        table = read(content)
+        assert all(len(table.numbers(name)) == len(table.lines) for name in table.names)
+    except TableError as error:
+        assert "data.csv" in str(error)
+
+
+@quick
+@given(st.text("=+-@;,\t\r\n\"' a1", max_size=8), st.sampled_from(",;\t"))
+def test_text_never_becomes_a_formula_whatever_the_spreadsheets_separator(text, separator):
+    written = io.StringIO(csv_text(["name", text], [["a", text], [text, "a"]]), newline="")
+    cells = [cell for row in csv.reader(written, delimiter=separator) for cell in row]
+    assert not any(cell.strip().startswith(("=", "+", "-", "@")) for cell in cells)
+
+
+def test_written_numbers_and_names_read_back(tmp_path):
+    values = [-0.1 - 0.2, 1e-300, 3]
+    write_csv(tmp_path / "out.csv", ["=σ", "y"], zip(values, [None, math.nan, 1], strict=True))
+    assert (tmp_path / "out.csv").read_text("utf-8").startswith("\ufeff'=σ,y\n-0.3000")
+    table = read_table(tmp_path / "out.csv")
+    assert (table.numbers("=σ"), table.texts("y")) == (values, ["", "", "1"])

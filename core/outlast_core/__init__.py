@@ -1,0 +1,1 @@
+"""The mathematics of Outlast. `outlast_core.api` is the way in."""

@@ -1,0 +1,66 @@
+"""All that a run needs from whoever hosts it."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from outlast_core.parallel import map_on_threads
+from outlast_core.results import Progress
+
+Block = TypeVar("Block")
+Answer = TypeVar("Answer")
+
+# A trajectory model gets `t` and whatever varies with it as tuples, and returns tuples as long.
+Point = Mapping[str, float | tuple[float, ...]]
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """One point that the model was asked for. With an `error`, every attempt failed."""
+
+    inputs: Point
+    outputs: Point = field(default_factory=dict)
+    error: str = ""
+    attempts: int = 1
+
+
+class Simulator(Protocol):
+    def __call__(self, points: Sequence[Point], /) -> Sequence[Evaluation]:
+        """Run the outside model at each point, retries included, and answer in the same order."""
+
+
+class BlockMap(Protocol):
+    def __call__(
+        self, work: Callable[[Block], Answer], blocks: Sequence[Block], /
+    ) -> Iterable[Answer]:
+        """Like `map`, anywhere: the work, the blocks and the answers can all be pickled."""
+
+
+class Monitor:
+    """Hears of a run's progress, and may end it. This one does neither."""
+
+    def report(self, progress: Progress) -> None:
+        """Called after every step, which may be many times a second."""
+
+    def record(self, evaluations: Sequence[Evaluation]) -> None:
+        """Called with the formula calls that train a surrogate, for later jobs to start from."""
+
+    def check(self) -> None:
+        """Called inside long loops; raises `Cancelled` to end the run."""
+
+
+@dataclass(frozen=True)
+class Context:
+    """A run is a deterministic function of its study, `seed`, `earlier` and the simulator's answers."""
+
+    seed: int = 0
+    monitor: Monitor = field(default_factory=Monitor)
+    simulator: Simulator | None = None
+    earlier: Sequence[Evaluation] = ()
+    map_blocks: BlockMap = map_on_threads
+
+    def random(self, purpose: str) -> np.random.Generator:
+        """A stream of its own for each purpose, so that one use never shifts another."""
+        return np.random.default_rng([self.seed, *purpose.encode()])

@@ -1,0 +1,1 @@
+"""Discounted expected life-cycle cost."""

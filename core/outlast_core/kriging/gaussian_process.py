@@ -1,0 +1,138 @@
+"""Kriging with fixed hyperparameters: Rasmussen and Williams (2006), algorithm 2.1, with the
+constant trend estimated and its uncertainty kept (their equation 2.42)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from outlast_core.arrays import Array
+from outlast_core.kriging.kernels import SQUARED_EXPONENTIAL, Kernel, squared_distances
+from outlast_core.parallel import map_on_threads, slices
+
+_BLOCK_NUMBERS = 2**15  # correlations worked on at once; two such blocks fit a core's cache
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    """`nugget` and `slope` are variances, relative to that of the process.
+
+    The last `temporal` axes have a kernel factor of their own, so that it separates from the rest.
+    """
+
+    lengths: Array
+    nugget: float = 1e-10
+    slope: float = 0.0  # of a random linear trend
+    kernel: Kernel = SQUARED_EXPONENTIAL
+    temporal: int = 0
+
+    @property
+    def groups(self) -> list[slice]:
+        split = len(self.lengths) - self.temporal
+        if self.kernel is SQUARED_EXPONENTIAL or not 0 < split < len(self.lengths):
+            return [slice(None)]
+        return [slice(None, split), slice(split, None)]
+
+    def correlation(self, a: Array, b: Array, axes: slice | None = None) -> Array:
+        """Without trend or nugget. With `axes`, the factor for those alone; `a` has no others."""
+        if axes is not None:
+            lengths = self.lengths[axes]
+            return self.kernel.correlation(squared_distances(a / lengths, b[:, axes] / lengths))
+        first, *others = (self.correlation(a[:, group], b, group) for group in self.groups)
+        for factor in others:
+            first *= factor
+        return first
+
+
+def inverse_cholesky(matrix: Array) -> Array | None:
+    """The inverse of the lower Cholesky factor; None if rounding leaves no such factor."""
+    factor, failed = lapack.dpotrf(matrix, lower=True, clean=True)
+    return None if failed else lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+
+
+class GaussianProcess:
+    """`slack` is extra noise variance for each point, relative to that of the process."""
+
+    def __init__(
+        self, points: Array, values: Array, hyper: Hyperparameters, slack: Array | float = 0.0
+    ) -> None:
+        self.points, self.values, self.hyper = points, values, hyper
+        count = len(points)
+        covariance = hyper.correlation(points, points) + hyper.slope * points @ points.T
+        self._nugget = hyper.nugget
+        identity = np.eye(count)
+        while (whiten := inverse_cholesky(covariance + identity * (self._nugget + slack))) is None:
+            self._nugget = max(10 * self._nugget, 1e-14)
+
+        ones, whitened = whiten.sum(axis=1), whiten @ (values - values[0])
+        self._trend_precision = float(ones @ ones)
+        offset = float(ones @ whitened) / self._trend_precision
+        self.trend = float(values[0]) + offset
+        residual = whitened - offset * ones
+        self.variance = float(residual @ residual) / max(count - 1, 1)
+        self._alpha, self._trend_weights = whiten.T @ residual, whiten.T @ ones
+        self._whiten = whiten
+        # One product with a row of correlations gives all that the mean and the variance need.
+        self._map = np.column_stack([whiten.T, self._trend_weights, self._alpha])
+        self._linear_map = hyper.slope * points.T @ self._map
+
+    def mean(self, points: Array) -> Array:
+        def block_mean(block: Array) -> Array:
+            return self.hyper.correlation(block, self.points) @ self._alpha
+
+        smooth = np.concatenate(map_on_threads(block_mean, self._blocks(points)))
+        return self.trend + smooth + points @ self._linear_map[:, -1]
+
+    def mean_on_grid(self, rows: Array, columns: Array) -> Array:
+        """The mean at every pair of leading axes (`rows`) and temporal ones, as one product."""
+        leading, temporal = slice(None, rows.shape[1]), slice(rows.shape[1], None)
+        across = self.hyper.correlation(rows, self.points, leading)
+        along = self.hyper.correlation(columns, self.points, temporal)
+        gradient = self._linear_map[:, -1]
+        left = np.column_stack([across * self._alpha, rows @ gradient[leading], np.ones(len(rows))])
+        right = np.column_stack([along, np.ones(len(columns)), columns @ gradient[temporal]])
+        right[:, -1] += self.trend
+        return left @ right.T
+
+    def predict(self, points: Array) -> tuple[Array, Array]:
+        """The mean and the standard deviation."""
+        mean, variance = np.hstack(map_on_threads(self._predict_block, self._blocks(points)))
+        return mean, np.sqrt(variance)
+
+    def covariance(self, points: Array) -> Array:
+        """Of the errors at these points, nugget aside."""
+        mapped = self._mapped(points)
+        prior = self.hyper.correlation(points, points) + self.hyper.slope * points @ points.T
+        explained, trend = mapped[:, :-2], 1 - mapped[:, -2]
+        unexplained = (
+            prior - explained @ explained.T + np.outer(trend, trend) / self._trend_precision
+        )
+        return self.variance * unexplained
+
+    @property
+    def noise_variance(self) -> float:
+        return self.variance * self._nugget
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """Each point's error when predicted from the others, and that error's standard deviation."""
+        precision = (self._whiten**2).sum(axis=0) - self._trend_weights**2 / self._trend_precision
+        precision = np.maximum(precision, 1e-300)
+        return self._alpha / precision, np.sqrt(self.variance / precision)
+
+    def _predict_block(self, points: Array) -> Array:
+        mapped = self._mapped(points)
+        explained = np.einsum("ij,ij->i", mapped[:, :-2], mapped[:, :-2])
+        prior = 1 + self.hyper.slope * np.einsum("ij,ij->i", points, points)
+        unexplained = prior - explained + (1 - mapped[:, -2]) ** 2 / self._trend_precision
+        variance = self.variance * (np.maximum(unexplained, 0) + self._nugget)
+        return np.array([self.trend + mapped[:, -1], variance])
+
+    def _mapped(self, points: Array) -> Array:
+        mapped = self.hyper.correlation(points, self.points) @ self._map
+        if self.hyper.slope:
+            mapped += points @ self._linear_map
+        return mapped
+
+    def _blocks(self, points: Array) -> list[Array]:
+        size = max(_BLOCK_NUMBERS // len(self.points), 256)
+        return [points[rows] for rows in slices(len(points), size)] or [points]

@@ -1,0 +1,1 @@
+"""The inner solvers that `analysis.method` chooses between."""

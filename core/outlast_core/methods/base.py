@@ -1,0 +1,66 @@
+"""What an inner solver is."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from outlast_core.arrays import Design
+from outlast_core.context import Context
+from outlast_core.model.evaluator import Evaluator
+from outlast_core.model.trial import Trial
+from outlast_core.reliability.estimate import Estimate, Goals
+from outlast_core.results import Progress
+from outlast_core.study import Study
+
+
+class Run:
+    """What the solvers of one job share."""
+
+    def __init__(self, study: Study, context: Context, *, optimizing: bool = False) -> None:
+        self.study, self.context, self.optimizing = study, context, optimizing
+        self.evaluator = Evaluator(study, context)
+        self._progress = Progress("starting")
+
+    def report(self, stage: str, **changes: Any) -> None:
+        """Passes on these fields of `Progress`, and the others as they last stood."""
+        calls = self.evaluator.meter.calls
+        self._progress = replace(self._progress, stage=stage, model_calls=calls, **changes)
+        self.context.monitor.report(self._progress)
+        self.context.monitor.check()
+
+    def report_estimate(self, estimate: Estimate) -> None:
+        pf, half_width = float(estimate.pf[-1]), float(estimate.half_width[-1])
+        self.report("sampling", pf=pf, error=half_width / pf if pf else None)
+
+
+class Method(ABC):
+    """One instance serves every design of a job, and keeps what it learns between them."""
+
+    def __init__(self, run: Run) -> None:
+        self.run, self.study = run, run.study
+
+    @classmethod
+    def misfit(cls, study: Study, *, optimizing: bool) -> str | None:
+        """Why the method cannot do this job, as the end of a sentence that starts with its name."""
+        return None
+
+    @abstractmethod
+    def estimate(self, design: Design, goals: Goals, rng: np.random.Generator) -> Estimate:
+        """Makes whatever calls it needs. When the budget runs out, gives the result so far."""
+
+
+class SampledMethod(Method):
+    """One whose model, or surrogate of it, an optimizer may sample freely at any design."""
+
+    @abstractmethod
+    def trial(self, design: Design) -> Trial:
+        """On the model as it is now known. Its `margins` serve every other design too."""
+
+    def learn(self, design: Design, goals: Goals, most_steps: int | None = None) -> bool:
+        """Improve the surrogate until it is good enough at this design; whether it changed.
+
+        Raises `OutOfCalls` when the budget stands in the way.
+        """
+        return False

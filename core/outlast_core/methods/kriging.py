@@ -1,0 +1,1 @@
+from outlast_core.methods.direct import Direct as AdaptiveKriging

@@ -1,0 +1,55 @@
+"""A study's limit states, split into a model that costs a call and formulas that are free."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from outlast_core.formulas import Formula, Inequality
+from outlast_core.study import Study
+
+
+def inequalities(study: Study) -> tuple[Inequality, ...]:
+    """The distinct inequalities of all limit states: the order of every list of margins."""
+    leaves = (leaf for condition in study.limit_states.values() for leaf in condition.leaves)
+    return tuple(dict.fromkeys(leaves))
+
+
+@dataclass(frozen=True)
+class BlackBox:
+    inputs: Mapping[str, Formula]
+    outputs: tuple[str, ...]
+    inequalities: tuple[Inequality, ...]  # over its outputs, and the study's own inputs
+    formulas: tuple[Formula, ...] = ()  # what gives each output, when no outside model does
+    trajectory: bool = False
+
+
+def black_box(study: Study) -> BlackBox:
+    """Without an outside model, the limit states themselves are the model.
+
+    Each inequality then gives one response, as a simulator would: the side that is held against a
+    fixed limit, or else the difference of the sides. Nothing else of a formula is looked into.
+    """
+    if study.model is not None:
+        model = study.model
+        return BlackBox(model.inputs, model.outputs, inequalities(study), (), model.trajectory)
+
+    responses: dict[str, Formula] = {}
+
+    def output(response: Formula) -> Formula:
+        # Named by content, so that recorded calls are reused only for the very same formula.
+        name = f"response_{response.digest[:16]}"
+        responses[name] = response
+        return Formula.name(name)
+
+    rewritten = []
+    for leaf in inequalities(study):
+        left, right = leaf.left, leaf.right
+        if right.constant is not None:
+            left = output(left)
+        elif left.constant is not None:
+            right = output(right)
+        else:
+            left, right = output(left - right), Formula.number(0)
+        rewritten.append(Inequality(left, right, leaf.strict))
+    names = sorted({name for response in responses.values() for name in response.names})
+    inputs = {name: Formula.name(name) for name in names}
+    return BlackBox(inputs, tuple(responses), tuple(rewritten), tuple(responses.values()))

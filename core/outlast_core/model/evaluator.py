@@ -1,0 +1,175 @@
+"""The one door to the model: every call is counted, held to the budget and recorded here."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from outlast_core.arrays import Array, Values
+from outlast_core.context import Context, Evaluation, Point
+from outlast_core.errors import InvalidStudy, SimulatorError
+from outlast_core.formulas import Program
+from outlast_core.model.black_box import black_box, inequalities
+from outlast_core.study import Study
+
+_HOPELESS_FAILURES = 8  # with not one success, the simulator is broken rather than unlucky
+
+
+class OutOfCalls(Exception):
+    """The next calls would pass the budget. They were not made."""
+
+
+@dataclass
+class Meter:
+    limit: int | None = None
+    calls: int = 0
+    replayed: int = 0  # answered from a record: free, but counted so that a rerun stops alike
+
+    @property
+    def left(self) -> float:
+        return np.inf if self.limit is None else max(self.limit - self.calls - self.replayed, 0)
+
+    def charge(self, calls: int) -> None:
+        if calls > self.left:
+            raise OutOfCalls
+        self.calls += calls
+
+
+class Evaluator:
+    """Points are rows of the black box's inputs; a failed call gives a row of NaN."""
+
+    def __init__(self, study: Study, context: Context) -> None:
+        self.study, self.context = study, context
+        self.box = black_box(study)
+        self.meter = Meter(study.analysis.max_calls)
+        self.failed = 0
+        self.reused = 0
+        self.errors: list[str] = []  # one for each point that gave no answer
+        self._input_program = Program(list(self.box.inputs.values()))
+        self._formulas = Program(self.box.formulas)
+        self._answers: dict[bytes, Array] = {}
+        varying = _time_varying_names(study)
+        self._varies = [bool(formula.names & varying) for formula in self.box.inputs.values()]
+
+    def input_columns(self, values: Values) -> list[Array | float]:
+        return self._input_program(values)
+
+    def points(self, values: Values, shape: tuple[int, ...]) -> Array:
+        """The black box's inputs at these values, as an array of shape + (inputs,)."""
+        return stack(self.input_columns(values), shape)
+
+    def __call__(self, points: Array) -> Array:
+        """(calls, inputs) to (calls, outputs); for a trajectory model, with times in between."""
+        keys = [point.tobytes() for point in points]
+        fresh = {key: p for key, p in zip(keys, points, strict=True) if key not in self._answers}
+        if len(fresh) > self.meter.left:
+            raise OutOfCalls
+        if fresh:
+            run = self._calculate if self.study.model is None else self._simulate
+            self._answers.update(zip(fresh, run(np.array(list(fresh.values()))), strict=True))
+        shape = (*points.shape[:-1], len(self.box.outputs))
+        return np.array([self._answers[key] for key in keys]).reshape(shape)
+
+    def earlier(self) -> list[tuple[Array, Array]]:
+        """The inputs and outputs of the earlier runs that fit this model, as rows over time."""
+        runs = []
+        for evaluation in self.context.earlier:
+            inputs = _rows(evaluation.inputs, self.box.inputs)
+            outputs = _rows(evaluation.outputs, self.box.outputs)
+            if inputs is not None and outputs is not None and not evaluation.error:
+                runs.append((np.broadcast_to(inputs, (len(outputs), inputs.shape[1])), outputs))
+        self.reused += len(runs)
+        return runs
+
+    def undefined(self, point: Array) -> InvalidStudy:
+        """The error for a point at which a formula has no finite value."""
+        return undefined_at(self.study, dict(zip(self.box.inputs, point.tolist(), strict=True)))
+
+    def _calculate(self, points: Array) -> Array:
+        self.meter.charge(len(points))
+        values = dict(zip(self.box.inputs, points.T, strict=True))
+        outputs = stack(self._formulas(values), (len(points),))
+        finite = np.isfinite(outputs).all(axis=1)
+        outputs[~finite] = np.nan
+        self.failed += int((~finite).sum())
+        self.errors += [str(self.undefined(point)) for point in points[~finite]]
+        self.context.monitor.record(
+            [
+                Evaluation(
+                    self._named(point), dict(zip(self.box.outputs, row.tolist(), strict=True))
+                )
+                for point, row in zip(points[finite], outputs[finite], strict=True)
+            ]
+        )
+        return outputs
+
+    def _simulate(self, points: Array) -> Array:
+        model, simulator = self.study.model, self.context.simulator
+        if model is None or simulator is None:
+            raise SimulatorError("the study has a [model], but nothing was given to run it")
+        outputs = np.full((*points.shape[:-1], len(self.box.outputs)), np.nan)
+        for index, answer in enumerate(simulator([self._named(point) for point in points])):
+            self.meter.calls += answer.attempts
+            self.meter.replayed += answer.attempts == 0
+            self.failed += max(answer.attempts - (not answer.error), 0)
+            if not answer.error:
+                outputs[index] = stack([np.asarray(answer.outputs[n]) for n in model.outputs], None)
+            elif model.stop_on_failure:
+                where = describe_point(self._named(points[index]))
+                raise SimulatorError(f"the simulator failed at {where}: {answer.error}")
+            else:
+                self.errors.append(answer.error)
+        if _HOPELESS_FAILURES <= len(self.errors) == len(self._answers) + len(points):
+            raise SimulatorError(
+                f"the simulator failed at every point; the last: {self.errors[-1]}"
+            )
+        return outputs
+
+    def _named(self, point: Array) -> Point:
+        if point.ndim == 1:
+            return dict(zip(self.box.inputs, point.tolist(), strict=True))
+        return {
+            name: tuple(column.tolist()) if varies else float(column[0])
+            for name, column, varies in zip(self.box.inputs, point.T, self._varies, strict=True)
+        }
+
+    def request(self, points: Array) -> Point:
+        """One call's inputs as the simulator would get them, from a row for each instant."""
+        return self._named(points if self.box.trajectory else points[0])
+
+
+def stack(columns: Sequence[Array | float], shape: tuple[int, ...] | None) -> Array:
+    """Broadcast to `shape`, or just to one another, and set side by side on a new last axis."""
+    if shape is None:
+        shape = np.broadcast_shapes(*map(np.shape, columns))
+    stacked = np.empty((*shape, len(columns)))
+    for index, column in enumerate(columns):
+        stacked[..., index] = column
+    return stacked
+
+
+def describe_point(point: Point) -> str:
+    return ", ".join(f"{name} = {x:.6g}" for name, x in point.items() if isinstance(x, float))
+
+
+def undefined_at(study: Study, point: Mapping[str, float]) -> InvalidStudy:
+    """Names the first limit state that has no finite margin at this point."""
+    for leaf in inequalities(study):
+        margin = leaf.left - leaf.right
+        if margin.names <= point.keys() and not np.isfinite(value := margin(point)):
+            where = describe_point({name: float(point[name]) for name in sorted(margin.names)})
+            shown = "NaN" if np.isnan(value) else "infinity"
+            return InvalidStudy.at(leaf.left.field, f"`{leaf.left.text}` gives {shown} at {where}")
+    return InvalidStudy.at("limit_state", f"a formula gives NaN at {describe_point(point)}")
+
+
+def _time_varying_names(study: Study) -> set[str]:
+    plans = [plan for plan in (study.cost.maintenance, study.cost.inspection) if plan]
+    return {"t", "age", *study.processes, *(name for plan in plans for name in plan.redraw)}
+
+
+def _rows(point: Point, names: Collection[str]) -> Array | None:
+    if not all(name in point for name in names):
+        return None
+    rows = np.atleast_2d(stack([np.asarray(point[name], dtype=float) for name in names], None))
+    return rows if np.isfinite(rows).all() else None

@@ -1,0 +1,134 @@
+"""The instants at which a life is looked at."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from outlast_core.arrays import Array, Design, Indices
+from outlast_core.errors import InvalidStudy
+from outlast_core.formulas import Formula
+from outlast_core.study import Study, Time
+from outlast_core.uncertainty.paths import positive
+from outlast_core.uncertainty.processes import (
+    GaussianProcess,
+    GeometricBrownianMotion,
+    PulseProcess,
+)
+
+MOST_INTERVALS = 2**20
+MOST_EVENTS = 1000
+_FEWEST_INTERVALS = 32
+_MOST_PERIODS = 10_000
+
+
+@dataclass(frozen=True)
+class Event:
+    """An instant at which the structure is renewed, inspected, or both."""
+
+    time: float
+    renewal: bool
+    inspection: bool
+
+
+@dataclass(frozen=True, eq=False)
+class TimeGrid:
+    """An event's instant stands twice: as the end of one stretch and the start of the next."""
+
+    times: Array
+    stretches: tuple[slice, ...]
+    events: tuple[Event, ...] = ()
+    intervals: int = 0  # how fine it was asked to be; 0 if these instants define failure
+
+    @property
+    def continuous(self) -> bool:
+        return self.intervals > 0
+
+    @cached_property
+    def halved(self) -> Indices:
+        """Every other node of each stretch."""
+        return np.concatenate([np.arange(s.start, s.stop, 2) for s in self.stretches])
+
+    @cached_property
+    def reported(self) -> Indices:
+        """The nodes at which curves are given."""
+        stride = math.ceil(len(self.times) / 130)
+        return np.unique([*range(0, len(self.times), stride), len(self.times) - 1])
+
+    @classmethod
+    def at(cls, times: Array) -> "TimeGrid":
+        return cls(np.asarray(times, dtype=float), (slice(0, len(times)),))
+
+
+def time_grid(study: Study, design: Design, intervals: int | None = None) -> TimeGrid:
+    """About `intervals` steps over the life, unless the study fixes the instants itself."""
+    time = study.time
+    if time is None:
+        return TimeGrid.at(np.zeros(1))
+    if time.nodes is not None:
+        return TimeGrid.at(np.linspace(time.start, time.end, time.nodes))
+    intervals = intervals or first_intervals(study, design)
+    events = scheduled_events(study, design)
+    ends = [time.start, *(event.time for event in events), time.end]
+    pieces = []
+    for start, end in pairwise(ends):
+        pairs = math.ceil(intervals / 2 * (end - start) / (time.end - time.start) - 1e-9)
+        pieces.append(np.linspace(start, end, 2 * max(pairs, 2) + 1))
+    edges = np.cumsum([0, *map(len, pieces)]).tolist()
+    stretches = tuple(slice(a, b) for a, b in pairwise(edges))
+    return TimeGrid(np.concatenate(pieces), stretches, events, intervals)
+
+
+def first_intervals(study: Study, design: Design) -> int:
+    """The coarsest grid worth trying: one that follows the fastest process."""
+    if study.time is None or study.time.nodes is not None:
+        return 0
+    span = study.time.end - study.time.start
+    needed = float(_FEWEST_INTERVALS)
+    for name, process in study.processes.items():
+        if isinstance(process, GaussianProcess):
+            per_length = 4 if process.correlation == "squared_exponential" else 8
+            needed = max(needed, per_length * span / positive(process.length, design))
+        elif isinstance(process, PulseProcess):
+            needed = max(needed, 2 * span * positive(process.rate, design))
+        elif isinstance(process, GeometricBrownianMotion):
+            needed = max(needed, 2 * _FEWEST_INTERVALS)
+        if needed > MOST_INTERVALS / 4:
+            raise InvalidStudy.at(
+                f"process.{name}",
+                f"changes too fast for this life: it needs over {MOST_INTERVALS // 4} time steps, "
+                "which is the limit; model its extremes over longer stretches instead",
+            )
+    return 2 * math.ceil(needed / 2 - 1e-9)
+
+
+def scheduled_events(study: Study, design: Design) -> tuple[Event, ...]:
+    """Renewals and inspections before the end of the life, in order."""
+    if study.time is None:
+        return ()
+    maintenance, inspection = study.cost.maintenance, study.cost.inspection
+    renewals = _every(maintenance.interval, study.time, design) if maintenance else set()
+    inspections = _every(inspection.interval, study.time, design) if inspection else set()
+    return tuple(Event(t, t in renewals, t in inspections) for t in sorted(renewals | inspections))
+
+
+def _every(interval: Formula, time: Time, design: Design) -> set[float]:
+    step = positive(interval, design)
+    count = math.ceil((time.end - time.start) / step - 1e-9) - 1
+    if count > MOST_EVENTS:
+        raise InvalidStudy.at(interval.field, f"gives {count} events; the limit is {MOST_EVENTS}")
+    # Rounded, so that 3 * 0.1 and 0.3 are the same event.
+    return {time.start + float(f"{step * n:.12g}") for n in range(1, count + 1)}
+
+
+def period_ends(study: Study) -> Array:
+    """The last period may be short. A static study has one; very many are not listed."""
+    if study.time is None:
+        return np.zeros(1)
+    count = max(1, math.ceil((study.time.end - study.time.start) / study.cost.period - 1e-9))
+    if count > _MOST_PERIODS:
+        return np.zeros(0)
+    ends = study.time.start + study.cost.period * np.arange(1, count + 1)
+    return np.append(ends[:-1], study.time.end)

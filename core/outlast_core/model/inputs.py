@@ -1,0 +1,239 @@
+"""All uncertain inputs of one design, as a function of independent standard normal numbers."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from outlast_core.arrays import Array, Design, Indices, Mask, Values
+from outlast_core.errors import InvalidStudy
+from outlast_core.model.grid import Event, TimeGrid
+from outlast_core.study import Study
+from outlast_core.uncertainty import nataf
+from outlast_core.uncertainty.distributions import Distribution
+from outlast_core.uncertainty.gaussian_paths import GaussianPaths
+from outlast_core.uncertainty.paths import (
+    BrownianGrowth,
+    GammaWear,
+    GaussianLoad,
+    Paths,
+    Pulses,
+    Stretch,
+)
+from outlast_core.uncertainty.processes import (
+    FormulaProcess,
+    GammaProcess,
+    GaussianProcess,
+    GeometricBrownianMotion,
+    PulseProcess,
+)
+
+_BLOCK_POINTS = 2**16  # a few arrays of this many doubles fit a core's cache
+_DETECTION = ""  # the slot that decides whether an inspection sees damage; no input has this name
+
+
+@dataclass(frozen=True)
+class Lives:
+    values: dict[str, Array | float]
+    repairs: list[Mask]  # for each event, which samples an inspection sent for repair
+
+
+class Inputs:
+    """A latent vector holds the random variables first, then a few numbers for each stretch
+    between events (together, the `leading` ones), then the course of each process."""
+
+    def __init__(self, study: Study, design: Design, grid: TimeGrid) -> None:
+        self.study, self.design, self.grid = study, dict(design), grid
+        self.distributions = {name: marginal.at(design) for name, marginal in study.random.items()}
+        self._paths = _paths_of(study, design, grid.times)
+        self._variable_mix = self._mix(list(study.random), self.distributions)
+        self._process_mix = self._mix(list(self._paths), self._process_marginals())
+
+        plans = [plan for plan in (study.cost.maintenance, study.cost.inspection) if plan]
+        self._slots = sorted(
+            {name for plan in plans for name in plan.redraw}
+            | {name for name, paths in self._paths.items() if isinstance(paths, GammaWear)}
+            | ({_DETECTION} if study.cost.inspection else set())
+        )
+        self.leading = len(study.random) + len(self._slots) * len(grid.stretches)
+        self.size = self.leading
+        self._columns = {}
+        for name, paths in self._paths.items():
+            self._columns[name] = slice(self.size, self.size + paths.size)
+            self.size += paths.size
+        self.dtype = np.float32 if self._paths else np.float64
+        # How many samples to work on at once.
+        self.block = max(4, _BLOCK_POINTS // max(len(grid.times), self.size // 4, 4))
+
+    @property
+    def gaussian_drivers(self) -> list[tuple[slice, GaussianPaths]]:
+        """The independent Gaussian paths behind the processes, and their latent columns."""
+        return [(self._columns[n], p.gaussian) for n, p in self._paths.items() if p.gaussian]
+
+    @property
+    def rough(self) -> bool:
+        return any(paths.rough for paths in self._paths.values())
+
+    @property
+    def pulsed(self) -> bool:
+        return any(isinstance(paths, Pulses) for paths in self._paths.values())
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        return rng.standard_normal((count, self.size), dtype=self.dtype)
+
+    def normal_scores(self, latent: Array) -> Array:
+        """The random variables as correlated standard normals."""
+        scores = latent[:, : len(self.distributions)].astype(np.float64, copy=False)
+        return scores if self._variable_mix is None else scores @ self._variable_mix.T
+
+    def values(self, latent: Array, nodes: Indices | None = None) -> dict[str, Array | float]:
+        """Every input by name. With `nodes`, pulses are placed as if there were no other nodes."""
+        return self.lives(latent, nodes).values
+
+    def lives(self, latent: Array, nodes: Indices | None = None) -> Lives:
+        scores = self.normal_scores(latent)
+        state: dict[str, Array | float] = dict(self.design)
+        for index, (name, distribution) in enumerate(self.distributions.items()):
+            state[name] = distribution.from_normal(scores[:, index, None])
+        prepared = {
+            name: paths.prepare(self._course(latent, index), nodes)
+            for index, (name, paths) in enumerate(self._paths.items())
+        }
+        born: Array | float = self.grid.times[0]
+        wear: dict[str, Array | float] = dict.fromkeys(self._paths, 0.0)
+        parts, repairs = [], []
+        for index, stretch in enumerate(self.grid.stretches):
+            slots = self._slots_of(latent, index)
+            if index:
+                event = self.grid.events[index - 1]
+                repaired = self._inspect(event, parts[-1], slots, len(latent))
+                repairs.append(repaired[:, 0])
+                state |= self._redrawn(event, repaired, state, slots)
+                renewed = np.ones((1, 1), bool) if event.renewal else repaired
+                born = np.where(renewed, event.time, born)
+                wear = {name: np.where(renewed, 0.0, worn) for name, worn in wear.items()}
+            times = self.grid.times[None, stretch]
+            part = {**state, "t": times, "age": times - born}
+            for name, paths in self._paths.items():
+                overall = slots.get(name, latent[:, :0])
+                part[name], wear[name] = paths.draw(
+                    prepared[name], Stretch(stretch, part, overall, wear[name])
+                )
+            parts.append(self._with_formula_processes(part))
+        return Lives(self._joined(parts), repairs)
+
+    def nudged(self, values: Values, wiener_step: Array) -> Iterator[Values]:
+        """The values with each independent Wiener process in turn raised by this step."""
+        mix = np.eye(len(self._paths)) if self._process_mix is None else self._process_mix
+        for source, driver in enumerate(self._paths.values()):
+            if driver.rough:
+                moved = {
+                    name: paths.nudge(np.asarray(values[name]), values, weight * wiener_step)
+                    for (name, paths), weight in zip(
+                        self._paths.items(), mix[:, source], strict=True
+                    )
+                    if weight
+                }
+                yield self._with_formula_processes({**values, **moved})
+
+    def _with_formula_processes(self, values: dict[str, Array | float]) -> dict[str, Array | float]:
+        for name, process in self.study.processes.items():
+            if isinstance(process, FormulaProcess):
+                values[name] = process.value(values)
+        return values
+
+    def _slots_of(self, latent: Array, stretch: int) -> dict[str, Array]:
+        first = len(self.distributions) + stretch * len(self._slots)
+        return {
+            name: latent[:, first + offset, None].astype(np.float64)
+            for offset, name in enumerate(self._slots)
+        }
+
+    def _inspect(
+        self, event: Event, before: Values, slots: Mapping[str, Array], count: int
+    ) -> Mask:
+        plan = self.study.cost.inspection
+        if plan is None or event.renewal:  # what is renewed anyway is not repaired
+            return np.zeros((count, 1), bool)
+        now = {name: np.atleast_2d(value)[:, -1:] for name, value in before.items()}
+        excess, detection = plan.damage(now) - plan.threshold(now), plan.detection(now)
+        if np.isnan(excess).any():
+            raise InvalidStudy.at(plan.damage.field, f"gives NaN at t = {event.time:g}")
+        if not np.all((excess <= 0) | ((detection >= 0) & (detection <= 1))):
+            raise InvalidStudy.at(
+                plan.detection.field, f"is not within 0 to 1 at t = {event.time:g}"
+            )
+        return (excess > 0) & (special.ndtr(slots[_DETECTION]) < detection)
+
+    def _redrawn(
+        self, event: Event, repaired: Mask, state: Values, slots: Mapping[str, Array]
+    ) -> dict[str, Array | float]:
+        plan = self.study.cost.maintenance if event.renewal else self.study.cost.inspection
+        return {
+            name: np.where(
+                repaired | event.renewal,
+                self.distributions[name].from_normal(slots[name]),
+                state[name],
+            )
+            for name in (plan.redraw if plan else ())
+        }
+
+    def _joined(self, parts: Sequence[dict[str, Array | float]]) -> dict[str, Array | float]:
+        joined = dict(parts[0])
+        widths = [stretch.stop - stretch.start for stretch in self.grid.stretches]
+        for name, first in parts[0].items():
+            if any(part[name] is not first for part in parts):
+                pieces = [np.atleast_2d(part[name]) for part in parts]
+                rows = max(len(piece) for piece in pieces)
+                joined[name] = np.hstack(
+                    [np.broadcast_to(p, (rows, w)) for p, w in zip(pieces, widths, strict=True)]
+                )
+        return joined
+
+    def _course(self, latent: Array, index: int) -> Array:
+        columns = list(self._columns.values())
+        if self._process_mix is None:
+            return latent[:, columns[index]]
+        weights = self._process_mix[index].astype(latent.dtype)
+        return np.sum([weights[j] * latent[:, columns[j]] for j in np.flatnonzero(weights)], axis=0)
+
+    def _process_marginals(self) -> dict[str, Distribution]:
+        midlife = {**self.design, "t": float(self.grid.times[[0, -1]].mean())}
+        return {
+            name: process.marginal.at(midlife)
+            for name, process in self.study.processes.items()
+            if isinstance(process, GaussianProcess)
+        }
+
+    def _mix(self, names: list[str], marginals: Mapping[str, Distribution]) -> Array | None:
+        """The Cholesky factor that correlates these inputs, or None if they are independent."""
+        pairs = {}
+        for pair in self.study.correlations:
+            if pair.first not in names:
+                continue
+            rho = pair.rho.scalar(self.design)
+            if pair.first in marginals:
+                try:
+                    rho = nataf.normal_correlation(
+                        marginals[pair.first], marginals[pair.second], rho
+                    )
+                except ValueError as error:
+                    raise InvalidStudy.at(pair.rho.field, str(error)) from None
+            pairs[pair.first, pair.second] = rho
+        return nataf.cholesky(names, pairs) if pairs else None
+
+
+def _paths_of(study: Study, design: Design, times: Array) -> dict[str, Paths]:
+    paths: dict[str, Paths] = {}
+    for name, process in study.processes.items():
+        match process:
+            case GaussianProcess():
+                paths[name] = GaussianLoad(process, design, times)
+            case GeometricBrownianMotion():
+                paths[name] = BrownianGrowth(process, times)
+            case GammaProcess():
+                paths[name] = GammaWear(process, times)
+            case PulseProcess():
+                paths[name] = Pulses(process, design, times)
+    return paths

@@ -1,0 +1,46 @@
+"""Where safety margins come from. A margin is negative where its inequality holds."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from outlast_core.arrays import Array, Values
+from outlast_core.formulas import Inequality, Program
+from outlast_core.model.evaluator import Evaluator
+
+_JUST_BELOW = 1e-200  # takes a margin of exactly zero below zero, and changes no other
+
+
+class Margins(Protocol):
+    paid: bool  # each point is a simulator call, so ask for few, and from one thread
+
+    def __call__(self, values: Values, shape: tuple[int, int], /) -> Sequence[Array | float]:
+        """One margin for each of the study's inequalities; each broadcasts to (samples, times)."""
+
+
+class FormulaMargins:
+    paid = False
+
+    def __init__(self, inequalities: Sequence[Inequality]) -> None:
+        self._program = Program([leaf.left - leaf.right for leaf in inequalities])
+        self._strict = [leaf.strict for leaf in inequalities]
+
+    def __call__(self, values: Values, shape: tuple[int, ...]) -> list[Array | float]:
+        margins = zip(self._program(values), self._strict, strict=True)
+        return [margin if strict else margin - _JUST_BELOW for margin, strict in margins]
+
+
+class SimulatedMargins:
+    paid = True
+
+    def __init__(self, evaluator: Evaluator) -> None:
+        self._evaluator = evaluator
+        self._formulas = FormulaMargins(evaluator.box.inequalities)
+
+    def __call__(self, values: Values, shape: tuple[int, int]) -> list[Array | float]:
+        box = self._evaluator.box
+        points = self._evaluator.points(values, shape)
+        calls = points if box.trajectory else points.reshape(-1, len(box.inputs))
+        outputs = np.moveaxis(self._evaluator(calls).reshape(*shape, -1), -1, 0)
+        return self._formulas({**values, **dict(zip(box.outputs, outputs, strict=True))}, shape)

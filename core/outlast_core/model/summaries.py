@@ -1,0 +1,83 @@
+"""The inputs as they were understood, for the user to check."""
+
+import numpy as np
+from scipy import special
+
+from outlast_core.arrays import Array, Design
+from outlast_core.context import Context, Point
+from outlast_core.model.evaluator import Evaluator
+from outlast_core.model.grid import time_grid
+from outlast_core.model.inputs import Inputs
+from outlast_core.results import InputSummary
+from outlast_core.study import Study
+from outlast_core.uncertainty.distributions import Distribution
+from outlast_core.uncertainty.processes import (
+    FormulaProcess,
+    GammaProcess,
+    GaussianProcess,
+    GeometricBrownianMotion,
+    PulseProcess,
+)
+
+_QUANTILES = np.array([0.05, 0.5, 0.95])
+_SAMPLED_KINDS = {
+    GeometricBrownianMotion: "gbm",
+    FormulaProcess: "formula",
+    GammaProcess: "gamma",
+    PulseProcess: "pulse",
+}
+
+
+def input_summaries(study: Study, design: Design) -> dict[str, InputSummary]:
+    """Processes are described at the end of the life; those that are not Gaussian, by sampling."""
+    summaries = {n: _exact(m.family, m.at(design)) for n, m in study.random.items()}
+    sampled = {}
+    for name, process in study.processes.items():
+        if isinstance(process, GaussianProcess):
+            end = {**design, "t": study.time.end if study.time else 0.0}
+            summaries[name] = _exact("gaussian", process.marginal.at(end))
+        else:
+            sampled[name] = _SAMPLED_KINDS[type(process)]
+    if sampled:
+        lives = _lives(
+            Inputs(study, design, time_grid(study, design)), list(sampled), slice(-1, None)
+        )
+        for name, kind in sampled.items():
+            x = lives[name][np.isfinite(lives[name])]
+            moments = [x.mean(), x.std(), *np.quantile(x, _QUANTILES)] if len(x) else [0.0] * 5
+            summaries[name] = InputSummary(kind, *map(float, moments))
+    return summaries
+
+
+def call_at_means(study: Study) -> Point:
+    """One call with every input at its mean; a model of single instants gets the start."""
+    design = study.nominal_design
+    inputs = Inputs(study, design, time_grid(study, design))
+    values = inputs.values(np.zeros((1, inputs.size), inputs.dtype))
+    values |= {name: float(d.mean) for name, d in inputs.distributions.items()}
+    for name, lives in _lives(inputs, list(study.processes), slice(None)).items():
+        process = study.processes[name]
+        values[name] = lives.mean(axis=0)
+        if isinstance(process, GaussianProcess):
+            values[name] = process.marginal.at({**design, "t": values["t"]}).mean
+    evaluator = Evaluator(study, Context())
+    return evaluator.request(evaluator.points(values, (1, len(inputs.grid.times)))[0])
+
+
+def _exact(kind: str, distribution: Distribution) -> InputSummary:
+    quantiles = np.broadcast_to(distribution.from_normal(special.ndtri(_QUANTILES)), 3).tolist()
+    return InputSummary(kind, float(distribution.mean), float(distribution.std), *quantiles)
+
+
+def _lives(inputs: Inputs, names: list[str], nodes: slice) -> dict[str, Array]:
+    rng, instants = np.random.default_rng(0), len(inputs.grid.times)
+    parts: dict[str, list[Array]] = {name: [] for name in names}
+    for _ in range(8 if names else 0):
+        # Mirrored pairs, so that what is symmetric has its mean exactly.
+        latent = inputs.draw(min(2 * inputs.block, 512), rng)
+        values = inputs.values(np.vstack([latent, -latent]))
+        for name in names:
+            parts[name].append(
+                np.broadcast_to(values[name], (2 * len(latent), instants))[:, nodes].copy()
+            )
+    return {name: np.vstack(lives) for name, lives in parts.items()}

@@ -1,0 +1,27 @@
+"""The least value of a smooth margin, which usually lies between two nodes."""
+
+import numpy as np
+
+from outlast_core.arrays import Array, Indices
+
+_AROUND = np.arange(-2, 3)
+_HELD_BACK = 0.99  # a margin that only touches zero must not be carried past it
+
+
+def trough(margin: Array, times: Array) -> tuple[Array, Indices]:
+    """Each row's least value, from the quartic through five nodes; and the lowest node.
+
+    At a kink, a jump or an event the nodes do not bend alike, and the lowest is taken as it is.
+    """
+    node = margin.argmin(axis=1)
+    around = np.clip(node[:, None] + _AROUND, 0, len(times) - 1)
+    a, b, c, d, e = np.take_along_axis(margin, around, axis=1).T
+    with np.errstate(all="ignore"):
+        bend, before, after = b - 2 * c + d, a - 2 * b + c, c - 2 * d + e
+        smooth = (np.abs(before + after - 2 * bend) < bend) & (np.abs(after - before) < 2 * bend)
+        smooth &= np.diff(times[around], axis=1).min(axis=1) > 0
+        third, fourth = (after - before) / 2, before + after - 2 * bend
+        slope, second = (d - b) / 2 - third / 6, bend - fourth / 12
+        x = np.clip(-slope / second, -0.6, 0.6)
+        dip = x * (slope + x * (second / 2 + x * (third / 6 + x * fourth / 24)))
+        return c + np.where(smooth & (dip < 0), _HELD_BACK * dip, 0), node

@@ -1,0 +1,80 @@
+"""What every reliability method is asked for, and what it gives."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from outlast_core.arrays import Array, Mask
+from outlast_core.results import LearningStep, StopReason
+from outlast_core.study import Study
+
+_NEGLIGIBLE_SHARE = 0.25
+
+
+@dataclass(frozen=True)
+class Goals:
+    """How well each mode's Pf must be known: to `tolerance` of itself, or of a floor if it is less.
+
+    The floor is the smaller of a probability and a share of the system's Pf.
+    """
+
+    tolerance: float
+    floors: Array
+    shares: Array
+
+    @classmethod
+    def of(cls, study: Study, tolerance: float | None = None) -> "Goals":
+        """The system, and each limit state that has a target or a price."""
+        floors, shares = np.full((2, len(study.modes)), np.inf)
+        for index, mode in enumerate(study.modes):
+            if mode in study.targets:
+                floors[index] = study.targets[mode].max_pf
+            if mode in study.cost.failure:
+                shares[index] = _NEGLIGIBLE_SHARE
+        floors[-1] = 0
+        return cls(tolerance or study.analysis.tolerance, floors, shares)
+
+    def with_every_mode(self) -> "Goals":
+        return Goals(self.tolerance, self.floors, np.minimum(self.shares, _NEGLIGIBLE_SHARE))
+
+    @property
+    def wanted(self) -> Mask:
+        return np.isfinite(self.floors) | np.isfinite(self.shares)
+
+    def allowed(self, pf: Array) -> Array:
+        """The half-width that each mode's interval may have."""
+        floors = np.minimum(self.floors, self.shares * max(float(pf[-1]), 1e-300))
+        return self.tolerance * np.maximum(np.maximum(pf, floors), 1e-300)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Arrays run over the study's modes first. What a method cannot give stays None or empty."""
+
+    pf: Array
+    lower: Array | None = None
+    upper: Array | None = None
+    by_period: Array | None = None  # cumulative Pf at each period's end
+    times: Array = field(default_factory=lambda: np.zeros(0))
+    cumulative: Array | None = None  # at `times`
+    band: tuple[Array, Array] | None = None  # the 95% band of `cumulative`
+    instantaneous: Array | None = None  # at `times`
+    shares: Array | None = None  # of the system's failures, by limit state
+    pairs: Array | None = None  # the probability that two limit states both fail
+    importance: Mapping[str, float] = field(default_factory=dict)
+    design_points: Mapping[str, Mapping[str, float]] = field(default_factory=dict)  # by limit state
+    importance_factors: Mapping[str, Mapping[str, float]] = field(default_factory=dict)  # likewise
+    method: str = ""
+    stop_reason: StopReason = "converged"
+    converged: bool = True
+    warnings: tuple[str, ...] = ()
+    history: tuple[LearningStep, ...] = ()
+    samples: int = 0
+    time_nodes: int = 0
+
+    @property
+    def half_width(self) -> Array:
+        if self.lower is None or self.upper is None:
+            return np.zeros_like(self.pf)
+        return (self.upper - self.lower) / 2

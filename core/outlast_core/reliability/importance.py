@@ -1,0 +1,203 @@
+"""Importance sampling from a mixture of shifted standard normals, fitted to failures seen so far.
+
+A component moves the leading latent numbers, and lifts each Gaussian path at one random instant
+in the likeliest way (as in Au and Beck, 2001, "First excursion probabilities for linear
+systems"). So it has a handful of parameters, however many numbers a path takes.
+"""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from outlast_core.arrays import Array, Indices
+from outlast_core.model.grid import first_intervals
+from outlast_core.model.trial import Trial
+from outlast_core.parallel import slices
+from outlast_core.reliability.samplers import Sample, even_latents
+
+_UNSHIFTED = 0.08  # keeps every weight below 1 / this
+_WIDENED = 0.07  # of samples stray far in all directions, where a missed region would show
+_TIME_BINS = 16
+_FIT_POINTS = 1500
+
+
+@dataclass(frozen=True)
+class Component:
+    weight: float
+    shift: Array  # of the leading numbers
+    lift: Array  # of each Gaussian path, at the chosen instant
+    timing: Array  # how likely that instant is to lie in each part of the life
+
+
+@dataclass(frozen=True)
+class Importance:
+    components: tuple[Component, ...]
+    missed: Array  # by mode: a bound on its Pf if no component aims at it, else 0
+    widened: float = _WIDENED
+    name = "importance"
+
+    def replicate(self, trial: Trial, count: int, rng: np.random.Generator) -> Iterator[Sample]:
+        for latent in self.latents(trial, count, rng):
+            yield Sample(latent, self.ratios(trial, latent) / count, trial.worst(latent))
+
+    def unseen(self, samples: int) -> Array:
+        return np.minimum(self.missed, 3 / (_UNSHIFTED * samples))
+
+    def latents(self, trial: Trial, count: int, rng: np.random.Generator) -> Iterator[Array]:
+        leading, drivers = trial.inputs.leading, trial.inputs.gaussian_drivers
+        edges = np.cumsum(self._weights)[:-1]
+        shifts, nodes = self._shifts(leading), _lift_nodes(trial)
+        timings = np.cumsum(self._timings(trial, nodes), axis=1) if drivers else None
+        for latent, uniform in even_latents(trial.inputs, count, rng, spare=1):
+            chosen = np.searchsorted(edges, uniform[:, 0])
+            latent[chosen == len(edges), :leading] *= _width(leading)
+            rows = np.flatnonzero(chosen < len(self.components))
+            latent[rows, :leading] += shifts[chosen[rows]]
+            if timings is not None and len(rows):
+                when = (timings[chosen[rows], :-1] < rng.random((len(rows), 1))).sum(axis=1)
+                lifts = np.array([component.lift for component in self.components])[chosen[rows]]
+                for (columns, paths), lift in zip(drivers, lifts.T, strict=True):
+                    latent[rows, columns] += lift[:, None] * paths.rows(nodes[when])
+            yield latent
+
+    def ratios(self, trial: Trial, latent: Array) -> Array:
+        """The true density over the mixture's."""
+        leading = latent[:, : trial.inputs.leading].astype(np.float64)
+        shifts, width = self._shifts(trial.inputs.leading), _width(trial.inputs.leading)
+        logs = np.zeros((len(latent), len(self.components) + 2))
+        logs[:, :-2] = leading @ shifts.T - (shifts**2).sum(axis=1) / 2
+        logs[:, -1] = (leading**2).sum(axis=1) * (1 - width**-2) / 2 - shifts.shape[1] * np.log(
+            width
+        )
+        if trial.inputs.gaussian_drivers and self.components:
+            for rows in slices(len(latent), trial.block):
+                logs[rows, :-2] += self._log_lifts(trial, latent[rows])
+        return 1 / (np.exp(np.minimum(logs, 700)) @ self._weights)
+
+    def _log_lifts(self, trial: Trial, latent: Array) -> Array:
+        nodes, drivers = _lift_nodes(trial), trial.inputs.gaussian_drivers
+        paths = np.stack([paths.draw(latent[:, columns])[:, nodes] for columns, paths in drivers])
+        lifts = np.array([component.lift for component in self.components], np.float32)
+        exponents = np.tensordot(lifts, paths, 1)
+        exponents -= (lifts**2).sum(axis=1)[:, None, None] / 2
+        np.clip(exponents, -60, 80, out=exponents)  # the range of single precision
+        timings = self._timings(trial, nodes).astype(np.float32)
+        return np.log(np.exp(exponents, out=exponents) @ timings[:, :, None])[:, :, 0].T
+
+    @property
+    def _weights(self) -> Array:
+        """Of each component, then the unshifted and the widened normal."""
+        aimed = np.array([component.weight for component in self.components])
+        aimed = aimed * (1 - _UNSHIFTED - self.widened) / (aimed.sum() or 1)
+        weights = np.append(aimed, [_UNSHIFTED, self.widened])
+        return weights / weights.sum()
+
+    def _shifts(self, leading: int) -> Array:
+        # Another design may have more events, and so more leading numbers, or fewer.
+        shifts = np.zeros((len(self.components), leading))
+        for row, component in zip(shifts, self.components, strict=True):
+            row[: len(component.shift)] = component.shift[:leading]
+        return shifts
+
+    def _timings(self, trial: Trial, nodes: Indices) -> Array:
+        bins = _time_bins(trial, nodes)
+        timings = np.array([c.timing for c in self.components]).reshape(-1, _TIME_BINS)[:, bins]
+        timings /= np.bincount(bins)[bins]
+        return timings / timings.sum(axis=1, keepdims=True)
+
+
+def fit_components(
+    trial: Trial, failures: Sample, mode: int, rng: np.random.Generator
+) -> list[Component]:
+    """Components for one mode, with weights that add up to 1."""
+    if len(failures.weights) > _FIT_POINTS:
+        failures = failures.take(rng.choice(len(failures.weights), _FIT_POINTS, replace=False))
+    features, bins = _features(trial, failures, mode)
+    weights = failures.weights / failures.weights.sum()
+    centres = _best_centres(features, weights, rng)
+    nearest = _nearest(features, centres)
+    components = []
+    for index, centre in enumerate(centres):
+        share = weights * (nearest == index)
+        timing = np.bincount(bins, share, _TIME_BINS) / max(share.sum(), 1e-300)
+        shift, lift = np.split(centre, [trial.inputs.leading])
+        # Tempered, so that a minor region keeps enough samples to be measured.
+        components.append(Component(share.sum() ** 0.75, shift, lift, timing + 0.5 / _TIME_BINS))
+    return reweighted(components, 1.0)
+
+
+def reweighted(components: Sequence[Component], total: float) -> list[Component]:
+    factor = total / sum(component.weight for component in components)
+    return [Component(c.weight * factor, c.shift, c.lift, c.timing) for c in components]
+
+
+def _features(trial: Trial, sample: Sample, mode: int) -> tuple[Array, Indices]:
+    """Each life's leading numbers and its paths' heights at its worst instant; and when that is."""
+    latent = sample.latent
+    features = latent[:, : trial.inputs.leading].astype(np.float64)
+    if not trial.inputs.gaussian_drivers:
+        return features, np.zeros(len(latent), np.intp)
+    blocks = slices(len(latent), trial.block)
+    lives = (trial.histories(latent[rows], sample.worst[rows]) for rows in blocks)
+    nodes = np.concatenate([part.worst_node[:, mode] for part in lives])
+    heights = [
+        np.concatenate(
+            [(latent[rows, columns] * paths.rows(nodes[rows])).sum(1) for rows in blocks]
+        )
+        for columns, paths in trial.inputs.gaussian_drivers
+    ]
+    return np.column_stack([features, *heights]), _time_bins(trial, nodes)
+
+
+def _best_centres(features: Array, weights: Array, rng: np.random.Generator) -> Array:
+    """As many clusters as lower the estimator's variance on lives that they were not fitted to."""
+    halves = np.array_split(np.arange(len(weights)), 2)
+    best, least = 1, np.inf
+    for count in (1, 2, 4, 8, 16):
+        if len(weights) < 12 * count:
+            break
+        moment = 0.0
+        for fitted, held in (halves, halves[::-1]):
+            centres = _centres(features[fitted], weights[fitted], count, rng)
+            logs = features[held] @ centres.T - (centres**2).sum(axis=1) / 2
+            moment += weights[held] @ np.exp(-special.logsumexp(logs, axis=1, b=1 / len(centres)))
+        if moment < 0.85 * least:
+            best, least = count, moment
+    return _centres(features, weights, best, rng)
+
+
+def _centres(features: Array, weights: Array, count: int, rng: np.random.Generator) -> Array:
+    from scipy.cluster.vq import kmeans2
+
+    nearest = np.zeros(len(features), np.intp)
+    chances = np.sqrt(weights) / np.sqrt(weights).sum()
+    drawn = np.unique(features[rng.choice(len(features), 300, p=chances)], axis=0)
+    if 1 < count < len(drawn):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # an empty cluster is dropped below
+            nearest = _nearest(features, kmeans2(drawn, count, iter=6, minit="++", rng=rng)[0])
+    members = weights * (nearest == np.unique(nearest)[:, None])
+    return members @ features / members.sum(axis=1, keepdims=True)
+
+
+def _nearest(features: Array, centres: Array) -> Indices:
+    return (features @ centres.T - (centres**2).sum(axis=1) / 2).argmax(axis=1)
+
+
+def _lift_nodes(trial: Trial) -> Indices:
+    """Instants close enough together for the fastest process. Nothing can be lifted at the start
+    of a Brownian path, so the first node is never one."""
+    wanted = first_intervals(trial.study, trial.design) or trial.nodes
+    return np.arange(trial.nodes - 1, 0, -max(1, trial.nodes // wanted))
+
+
+def _time_bins(trial: Trial, nodes: Indices) -> Indices:
+    return nodes * _TIME_BINS // trial.nodes
+
+
+def _width(leading: int) -> float:
+    """Enough to carry a sample about five standard deviations further out."""
+    return 1 + 5 / (2 + leading) ** 0.75

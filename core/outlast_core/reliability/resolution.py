@@ -1,0 +1,51 @@
+"""How fine a time grid the model's own dependence on time calls for.
+
+Comparing a grid with its half, as sampling does, cannot see a peak that both step over, nor one
+that sits at the same instant in every life. So a few lives are first looked at very closely.
+"""
+
+import numpy as np
+
+from outlast_core.arrays import Array
+from outlast_core.model.grid import time_grid
+from outlast_core.model.trial import Trial
+
+_FINEST_INTERVALS = 2**14
+_CLOSER = 32  # times as many nodes as the grid that is being judged
+_LIVES = 24
+_SENSITIVITY = 4.0  # the relative change in Pf for a margin shifted by one spread; about beta
+
+
+def resolved(trial: Trial, tolerance: float, rng: np.random.Generator) -> tuple[Trial, float]:
+    """The trial on a grid that finds its lives' worst instants, and the relative Pf still missed."""
+    if not trial.grid.continuous or trial.margins.paid:
+        return trial, 0.0
+    leading = 1.5 * rng.standard_normal((_LIVES // 2, trial.inputs.leading))
+    leading = np.vstack([leading, -leading])
+    intervals = trial.grid.intervals
+    finest = max(min(_CLOSER * intervals, _FINEST_INTERVALS), 4096)
+    if intervals >= finest or trial.meter.left < 20 * _LIVES * finest:
+        return trial, 0.0
+    closest = _worst(trial, leading, finest)
+    while True:
+        # Lives are judged against their own size too, lest one with a huge margin decide.
+        with np.errstate(invalid="ignore"):
+            gaps = (_worst(trial, leading, intervals) - closest) / np.maximum(
+                np.abs(closest) / 4, 1
+            )
+        missed = _SENSITIVITY * float(np.clip(np.nan_to_num(gaps), 0, 1).mean(axis=0).max())
+        if missed < tolerance / 5 or intervals >= _FINEST_INTERVALS // 2:
+            return trial.on_grid(time_grid(trial.study, trial.design, intervals)), missed
+        intervals *= 2
+        if 8 * intervals > finest and finest < _FINEST_INTERVALS:
+            finest = _FINEST_INTERVALS
+            closest = _worst(trial, leading, finest)
+
+
+def _worst(trial: Trial, leading: Array, intervals: int) -> Array:
+    """With every process on a calm course, which is the same whatever the grid."""
+    calm = trial.on_grid(time_grid(trial.study, trial.design, intervals))
+    calm.bridged = False
+    latent = np.zeros((len(leading), calm.inputs.size), calm.inputs.dtype)
+    latent[:, : leading.shape[1]] = leading
+    return calm.worst(latent)

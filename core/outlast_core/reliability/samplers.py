@@ -1,0 +1,88 @@
+"""Samplers give independent, unbiased, weighted samples of lives; this is the plain one."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Protocol
+
+import numpy as np
+from scipy import special
+
+from outlast_core.arrays import Array, Indices
+from outlast_core.model.inputs import Inputs
+from outlast_core.model.trial import Trial
+from outlast_core.parallel import slices
+
+_SOBOL_BITS = 30
+_SOBOL_DIMENSIONS = 24  # beyond a few dozen, evenness no longer pays for its cost
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Over a whole replicate, the weights of the failing lives add up to an estimate of Pf."""
+
+    latent: Array
+    weights: Array
+    worst: Array
+
+    def take(self, rows: Array | Indices | slice) -> "Sample":
+        return Sample(self.latent[rows], self.weights[rows], self.worst[rows])
+
+    @classmethod
+    def join(cls, parts: list["Sample"]) -> "Sample":
+        return cls(
+            np.concatenate([part.latent for part in parts]),
+            np.concatenate([part.weights for part in parts]),
+            np.concatenate([part.worst for part in parts]),
+        )
+
+
+class Sampler(Protocol):
+    name: str
+
+    def replicate(self, trial: Trial, count: int, rng: np.random.Generator) -> Iterator[Sample]:
+        """One replicate of about `count` lives, in pieces that fit in memory."""
+
+    def unseen(self, samples: int) -> Array | float:
+        """For each mode, how much probability this many samples could have missed altogether."""
+
+
+class MonteCarlo:
+    """Random variables follow a randomly shifted Sobol sequence; process paths are pseudo-random."""
+
+    name = "monte_carlo"
+
+    def replicate(self, trial: Trial, count: int, rng: np.random.Generator) -> Iterator[Sample]:
+        for latent, _ in even_latents(trial.inputs, count, rng):
+            yield Sample(latent, np.full(len(latent), 1 / count), trial.worst(latent))
+
+    def unseen(self, samples: int) -> float:
+        return 0.0  # the interval on a small count already allows for it
+
+
+def even_latents(
+    inputs: Inputs, count: int, rng: np.random.Generator, spare: int = 0
+) -> Iterator[tuple[Array, Array]]:
+    """Standard normal latent vectors in blocks, each with `spare` uniform numbers of its own."""
+    even = min(inputs.leading, _SOBOL_DIMENSIONS)
+    shift = rng.integers(2**_SOBOL_BITS, size=spare + _SOBOL_DIMENSIONS, dtype=np.uint32)
+    points = _sobol(spare + even, count)
+    for rows in slices(count, inputs.block):
+        uniform = ((points[rows] ^ shift[: spare + even]) + 0.5) / 2**_SOBOL_BITS
+        if inputs.size > even:
+            latent = inputs.draw(len(uniform), rng)
+            latent[:, :even] = special.ndtri(uniform[:, spare:])
+        else:
+            latent = special.ndtri(uniform[:, spare:])
+        yield latent, uniform[:, :spare]
+
+
+@lru_cache(maxsize=16)
+def _sobol(dimensions: int, count: int) -> Indices:
+    from scipy.stats import qmc  # slow to import, and not every job needs it
+
+    if not dimensions:
+        return np.zeros((count, 0), np.uint32)
+    sequence = qmc.Sobol(dimensions, bits=_SOBOL_BITS, rng=np.random.default_rng(0))
+    points = sequence.random_base2((count - 1).bit_length())[:count]
+    return (points * 2**_SOBOL_BITS).astype(np.uint32)

@@ -1,0 +1,241 @@
+"""Sample one design until its interval is narrow enough, refining the time grid on the way."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from outlast_core.arrays import Array
+from outlast_core.context import BlockMap, Context
+from outlast_core.model.evaluator import OutOfCalls, undefined_at
+from outlast_core.model.grid import MOST_INTERVALS, period_ends, time_grid
+from outlast_core.model.trial import Trial
+from outlast_core.parallel import map_on_threads
+from outlast_core.reliability.estimate import Estimate, Goals
+from outlast_core.reliability.intervals import Pool
+from outlast_core.reliability.planning import Plan, plan, subset_plan
+from outlast_core.reliability.resolution import resolved
+from outlast_core.reliability.samplers import MonteCarlo
+from outlast_core.reliability.tally import Replicate
+from outlast_core.results import StopReason
+
+_FEWEST_REPLICATES = 24
+_AIM = 0.85  # of the tolerance, since stopping on a lucky low scatter would shrink the interval
+_MOST_SAMPLES = 2e8
+_MOST_POINTS = 6e9  # samples times nodes: a few minutes
+_MOST_PAID_CALLS = 200_000
+_WAVE_POINTS = 1e8  # between two reports of progress
+_REMOTE_POINTS = 2e7  # less than this is not worth sending to a cluster
+_NEGLIGIBLE = 1e-8  # a bound this low ends the search for a first failure
+_MOST_REFINEMENTS = 7
+
+
+@dataclass(frozen=True)
+class Sampling:
+    context: Context
+    goals: Goals
+    rng: np.random.Generator
+    method: str = "auto"
+    report: Callable[[Estimate], None] = lambda estimate: None
+
+    def estimate(self, trial: Trial) -> Estimate:
+        try:
+            trial, missed = resolved(trial, self.goals.tolerance, self.rng)
+            chosen = plan(trial, self.goals, self.method, self.rng)
+            if chosen.sampler.name != "subset":
+                return self._settled(trial, chosen, missed)
+            return self._by_subset(trial, chosen, missed)
+        except OutOfCalls:
+            return stopped(nothing_known(trial, self.method), "max_calls")
+
+    def _by_subset(self, trial: Trial, chosen: Plan, missed: float) -> Estimate:
+        """A descent serves one mode, so each further one that must be known gets its own."""
+        modes = np.arange(len(self.goals.floors))
+        estimate = self._only(modes[-1])._settled(trial, chosen, missed)
+        for mode in modes[:-1]:
+            if (
+                estimate.converged
+                and estimate.half_width[mode] > self.goals.allowed(estimate.pf)[mode]
+            ):
+                alone = self._only(
+                    mode, self.goals.allowed(estimate.pf)[mode] / self.goals.tolerance
+                )
+                own = alone._settled(trial, subset_plan(trial, alone.goals, mode, self.rng), missed)
+                estimate = _with_mode(estimate, own, mode)
+        return estimate
+
+    def _only(self, mode: int, floor: float | None = None) -> "Sampling":
+        floors, shares = np.full((2, len(self.goals.floors)), np.inf)
+        floors[mode] = self.goals.floors[mode] if floor is None else floor
+        return replace(self, goals=Goals(self.goals.tolerance, floors, shares))
+
+    def _settled(self, trial: Trial, chosen: Plan, missed: float) -> Estimate:
+        if chosen.bounds is not None:
+            enough = np.maximum(self.goals.allowed(0 * chosen.bounds), _NEGLIGIBLE)
+            if np.all(chosen.bounds <= enough):
+                return _no_failure(nothing_known(trial, chosen.sampler.name, chosen.bounds), True)
+        if not trial.inputs.size:
+            chosen = Plan(MonteCarlo(), 0)
+        for refinements in range(_MOST_REFINEMENTS + 1):
+            can_refine = (
+                refinements < _MOST_REFINEMENTS and 2 * trial.grid.intervals <= MOST_INTERVALS
+            )
+            pool = Pool(trial, chosen.sampler, missed)
+            reason = self._fill(pool, chosen)
+            if reason != "time_grid" or not can_refine:
+                break
+            finer = time_grid(trial.study, trial.design, 2 * trial.grid.intervals)
+            trial, missed = trial.on_grid(finer), missed / 2
+        if not pool.replicates:
+            return stopped(nothing_known(trial, chosen.sampler.name), reason)
+        estimate = replace(pool.estimate(), warnings=self._unknown_warnings(pool))
+        if not trial.inputs.size:
+            return replace(estimate, lower=estimate.pf, upper=estimate.pf, band=None)
+        if estimate.pf[-1] == 0 and self.goals.wanted[-1]:
+            return _no_failure(estimate, reason == "converged")
+        return stopped(estimate, reason)
+
+    def _fill(self, pool: Pool, chosen: Plan) -> StopReason:
+        """Add replicates until there is a reason to stop."""
+        trial = pool.trial
+        budget = self._sample_budget(trial) / (1 if chosen.bounds is None else 10)
+        replicate = Replicate.of(trial, chosen.sampler, self._replicate_size(trial, chosen, budget))
+        samples = replicate.count * (1 + len(getattr(chosen.sampler, "levels", ())))
+        # Each life is evaluated once, and at most twice more if it fails.
+        calls = samples * trial.nodes * (1 if trial.nodes == 1 else 3)
+        wanted = _FEWEST_REPLICATES // 3 if trial.grid.continuous else _FEWEST_REPLICATES
+        while True:
+            by_samples = (budget - pool.total.samples) // samples
+            by_calls = np.inf if trial.margins.paid else trial.meter.left / calls
+            wave = int(min(wanted, by_samples, by_calls, max(_WAVE_POINTS // calls, 4)))
+            if wave < 1:
+                return "max_samples" if by_samples < 1 else "max_calls"
+            try:
+                self._run(pool, replicate, wave, wave * calls)
+            except OutOfCalls:
+                return "max_calls"
+            estimate = pool.estimate()
+            self.report(estimate)
+            self._unknown_warnings(pool)
+            allowed = self.goals.allowed(estimate.pf)
+            gap, doubt = pool.grid_gap()
+            if pool.replicates > 3 and np.any(
+                gap - 2 * doubt > (0.8 if trial.nested else 0.45) * allowed
+            ):
+                return "time_grid"
+            sampling = np.sum(pool.sampling_errors(), axis=0)[:, -1] / 2
+            room = _AIM * allowed - (estimate.half_width - sampling)
+            if pool.replicates >= _FEWEST_REPLICATES and np.all(sampling <= room):
+                return "converged"
+            if not trial.inputs.size:
+                return "converged"
+            if pool.replicates >= _FEWEST_REPLICATES and np.any(
+                (room < 0) & (sampling < allowed / 4)
+            ):
+                return "stalled" if pool.unknown else "time_grid"
+            shortfall = np.max(sampling / np.maximum(room, allowed / 4))
+            total = pool.replicates * min(1.1 * min(shortfall, 10) ** 2, 4)
+            wanted = max(int(max(total, _FEWEST_REPLICATES)) - pool.replicates, 2)
+
+    def _run(self, pool: Pool, replicate: Replicate, wave: int, points: float) -> None:
+        self.context.monitor.check()
+        seeds = self.rng.integers(2**63, size=wave).tolist()
+        if pool.trial.margins.paid:
+            for seed in seeds:
+                pool.add([replicate(seed)])
+            return
+        spread: BlockMap = self.context.map_blocks if points > _REMOTE_POINTS else map_on_threads
+        tallies = list(spread(replicate, seeds))
+        pool.trial.meter.calls += sum(tally.calls for tally in tallies)
+        pool.add(tallies)
+
+    def _sample_budget(self, trial: Trial) -> float:
+        if trial.study.analysis.max_samples:
+            return trial.study.analysis.max_samples
+        if trial.margins.paid and trial.study.analysis.max_calls is None:
+            whole = trial.study.model is not None and trial.study.model.trajectory
+            return _MOST_PAID_CALLS / (1 if whole else trial.nodes)
+        return min(_MOST_SAMPLES, _MOST_POINTS / (trial.nodes + trial.inputs.size))
+
+    def _replicate_size(self, trial: Trial, chosen: Plan, budget: float) -> int:
+        if not trial.inputs.size:
+            return 1
+        if chosen.sampler.name == "subset":
+            return 256 if trial.margins.paid else 2048
+        size = np.clip(chosen.samples / 64, 16 if trial.margins.paid else 64, 2**14)
+        if not chosen.samples and not trial.margins.paid:
+            size = 2**14
+        affordable = min(budget, trial.meter.left / (1 if trial.margins.paid else 3 * trial.nodes))
+        size = min(size, affordable / _FEWEST_REPLICATES, _WAVE_POINTS / 16 / trial.nodes)
+        return 2 ** int(np.log2(max(size, 1)))
+
+    def _unknown_warnings(self, pool: Pool) -> tuple[str, ...]:
+        """Lives without a margin widen the interval. A formula at fault is refused if it matters."""
+        trial, example = pool.trial, pool.total.unknown_example
+        if example is None:
+            return ()
+        if trial.margins.paid:
+            return (f"{pool.unknown:.2g} of the probability is unknown, and counts in pf_upper.",)
+        shape = (1, trial.nodes)
+        values = trial.inputs.values(example[None, :])
+        node = int(np.isnan(np.sum(trial.limit_margins(values, 1), axis=0)).argmax())
+        point = {name: float(np.broadcast_to(x, shape)[0, node]) for name, x in values.items()}
+        error = undefined_at(trial.study, point)
+        if pool.unknown > min(1e-6, max(self.goals.allowed(pool.pf)[-1] / 10, 1e-12)):
+            raise error
+        return (f"{error}. Such points have probability {pool.unknown:.1g}, counted in pf_upper.",)
+
+
+def nothing_known(trial: Trial, method: str, upper: Array | None = None) -> Estimate:
+    """No failure seen: Pf 0, with whatever upper bound there is."""
+    modes, times = len(trial.study.modes), trial.grid.times[trial.grid.reported]
+    upper = np.ones(modes) if upper is None else upper
+    curve = np.zeros((modes, len(times)))
+    return Estimate(
+        pf=np.zeros(modes),
+        lower=np.zeros(modes),
+        upper=upper,
+        by_period=np.zeros((modes, len(period_ends(trial.study)))),
+        times=times,
+        cumulative=curve,
+        band=(curve, curve + upper[:, None]),
+        instantaneous=curve,
+        method=method,
+        time_nodes=trial.nodes,
+    )
+
+
+_ADVICE = {
+    "max_calls": "The budget of model calls ran out first; raise analysis.max_calls to go on.",
+    "max_samples": "The budget of samples ran out first; raise analysis.max_samples to go on.",
+    "time_grid": "The answer was still changing on the finest time grid that was tried.",
+    "stalled": "More work would not narrow the interval to the tolerance.",
+}
+
+
+def stopped(estimate: Estimate, reason: StopReason) -> Estimate:
+    """The estimate, marked with why it is the last one."""
+    if reason == "converged":
+        return estimate
+    warnings = (*estimate.warnings, _ADVICE[reason])
+    return replace(estimate, converged=False, stop_reason=reason, warnings=warnings)
+
+
+def _no_failure(estimate: Estimate, converged: bool) -> Estimate:
+    assert estimate.upper is not None
+    note = (
+        f"No failure was found. Pf is below {estimate.upper[-1]:.2g}, as far as the search shows."
+    )
+    warnings = (*estimate.warnings, note)
+    return replace(estimate, converged=converged, stop_reason="no_failure_found", warnings=warnings)
+
+
+def _with_mode(estimate: Estimate, other: Estimate, mode: int) -> Estimate:
+    """Takes one mode's rows from `other`."""
+    names = ("pf", "lower", "upper", "by_period", "cumulative", "instantaneous")
+    for name in names:
+        getattr(estimate, name)[mode] = getattr(other, name)[mode]
+    for edge, other_edge in zip(estimate.band or (), other.band or (), strict=False):
+        edge[mode] = other_edge[mode]
+    estimate = replace(estimate, samples=estimate.samples + other.samples)
+    return estimate if other.converged else stopped(estimate, other.stop_reason)

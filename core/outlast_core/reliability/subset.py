@@ -1,0 +1,130 @@
+"""Subset simulation (Au and Beck, 2001), with the conditional sampler of Papaioannou et al. (2015)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from outlast_core.arrays import Array
+from outlast_core.model.trial import Trial
+from outlast_core.reliability.samplers import Sample
+
+SMALLEST_PROBABILITY = 1e-14
+_CHAIN = 8  # steps; a level keeps one sample in this many
+_ACCEPTANCE = 0.4
+_MOST_NUMBERS = 2**23  # latent numbers held in one level
+
+
+@dataclass(frozen=True)
+class Level:
+    threshold: float
+    step: float
+
+
+@dataclass(frozen=True)
+class Descent:
+    """The whole distribution in strata, ever finer towards one mode's failure."""
+
+    mode: int
+    strata: list[Sample]
+    levels: tuple[Level, ...]
+    reach: float  # the probability of the innermost stratum
+
+    @property
+    def failures(self) -> Sample:
+        last = self.strata[-1]
+        return last.take(np.flatnonzero(danger(last.worst[:, self.mode]) < 0))
+
+    @property
+    def pf(self) -> float:
+        return float(self.failures.weights.sum())
+
+
+def danger(margins: Array) -> Array:
+    """What is not known to be safe draws a search just as failure does."""
+    return np.where(np.isnan(margins), -np.inf, margins)
+
+
+def level_size(trial: Trial, wanted: int) -> int:
+    return _CHAIN * max(8, min(wanted, _MOST_NUMBERS // max(trial.inputs.size, 1)) // _CHAIN)
+
+
+def plain_sample(trial: Trial, count: int, rng: np.random.Generator) -> Sample:
+    latent = trial.inputs.draw(count, rng)
+    return Sample(latent, np.full(count, 1 / count), trial.worst(latent))
+
+
+def descend(
+    trial: Trial,
+    mode: int,
+    start: Sample,
+    rng: np.random.Generator,
+    floor: float = SMALLEST_PROBABILITY,
+) -> Descent:
+    """Choose levels as it goes, until most samples fail, the margin stops falling, or at `floor`."""
+    strata, levels, sample, step = [], [], start, 0.6
+    while sample.weights.sum() > floor and trial.inputs.size:
+        margins = danger(sample.worst[:, mode])
+        threshold = max(
+            float(np.partition(margins, len(margins) // _CHAIN)[len(margins) // _CHAIN]), 0
+        )
+        inside = margins < threshold
+        if not inside.any() or inside.mean() > 0.5:
+            break
+        strata.append(sample.take(np.flatnonzero(~inside)))
+        sample, step = _regrow(trial, mode, sample, Level(threshold, step), rng, adapt=True)
+        levels.append(Level(threshold, step))
+    return Descent(mode, [*strata, sample], tuple(levels), float(sample.weights.sum()))
+
+
+@dataclass(frozen=True)
+class Subset:
+    """Levels and steps are fixed by an earlier descent. Choosing them from the very samples that
+    they count would bias every replicate alike, which no amount of averaging removes."""
+
+    mode: int
+    levels: tuple[Level, ...]
+    modes: int
+    name = "subset"
+
+    @classmethod
+    def after(cls, descent: Descent) -> "Subset":
+        levels = tuple(level for level in descent.levels if level.threshold > 0)
+        return cls(descent.mode, levels, descent.strata[0].worst.shape[1])
+
+    def replicate(self, trial: Trial, count: int, rng: np.random.Generator) -> Iterator[Sample]:
+        sample = plain_sample(trial, level_size(trial, count), rng)
+        for level in self.levels:
+            inside = danger(sample.worst[:, self.mode]) < level.threshold
+            if not inside.any():
+                break
+            yield sample.take(np.flatnonzero(~inside))
+            sample, _ = _regrow(trial, self.mode, sample, level, rng, adapt=False)
+        yield sample
+
+    def unseen(self, samples: int) -> Array:
+        unseen = np.full(self.modes, 3 * (len(self.levels) + 1) / samples)
+        unseen[self.mode] = 0
+        return unseen
+
+
+def _regrow(
+    trial: Trial, mode: int, sample: Sample, level: Level, rng: np.random.Generator, *, adapt: bool
+) -> tuple[Sample, float]:
+    """A full sample inside the level, by Markov chains from the lives that are already there."""
+    inside = np.flatnonzero(danger(sample.worst[:, mode]) < level.threshold)
+    chains = len(sample.latent) // _CHAIN
+    seeds = np.resize(rng.permutation(inside), chains)
+    latent, worst, step = sample.latent[seeds], sample.worst[seeds], level.step
+    visited = []
+    for _ in range(_CHAIN):
+        proposed = (1 - step**2) ** 0.5 * latent + step * trial.inputs.draw(chains, rng)
+        margins = trial.worst(proposed)
+        accepted = danger(margins[:, mode, None]) < level.threshold
+        latent, worst = np.where(accepted, proposed, latent), np.where(accepted, margins, worst)
+        visited.append(Sample(latent, np.zeros(chains), worst))
+        if adapt:
+            step = min(float(step * np.exp(accepted.mean() - _ACCEPTANCE)), 1.0)
+    grown = Sample.join(visited)
+    grown.weights[:] = sample.weights[inside].sum() / len(grown.weights)
+    return grown, step

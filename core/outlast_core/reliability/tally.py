@@ -1,0 +1,118 @@
+"""Weighted counts over one replicate of lives."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from outlast_core.arrays import Array
+from outlast_core.model.evaluator import Meter
+from outlast_core.model.grid import period_ends
+from outlast_core.model.trial import Histories, Trial
+from outlast_core.parallel import slices
+from outlast_core.reliability.samplers import Sample, Sampler
+from outlast_core.uncertainty.processes import FormulaProcess
+
+# Spreads of margin within which the halved grid might tip a life over.
+_NEAR_IF_SMOOTH, _NEAR_IF_ROUGH = 0.03, 0.5
+
+
+class Tally:
+    """Every array that has modes has them first."""
+
+    def __init__(self, trial: Trial) -> None:
+        modes, instants = len(trial.study.modes), len(trial.grid.reported)
+        self.pf = np.zeros(modes)
+        self.halved_pf = np.zeros(modes)  # on every other node
+        self.squared_weights = np.zeros(modes)
+        self.cumulative = np.zeros((modes, instants))
+        self.instantaneous = np.zeros((modes, instants))
+        self.by_period = np.zeros((modes, len(period_ends(trial.study))))
+        self.shares = np.zeros(modes - 1)
+        self.pairs = np.zeros((modes - 1, modes - 1))
+        self.scores = np.zeros((2, len(scored_names(trial))))  # first and second moments
+        self.unknown = 0.0  # lives whose margin is not a number
+        self.unknown_example: Array | None = None
+        self.samples = 0
+        self.calls = 0
+
+
+def scored_names(trial: Trial) -> list[str]:
+    processes = trial.study.processes.items()
+    return [*trial.study.random, *(n for n, p in processes if not isinstance(p, FormulaProcess))]
+
+
+@dataclass(frozen=True)
+class Replicate:
+    """Tallies one replicate for a seed. It can run on any thread or machine."""
+
+    trial: Trial
+    sampler: Sampler
+    count: int
+    process_moments: dict[str, tuple[Array, Array]]
+
+    @classmethod
+    def of(cls, trial: Trial, sampler: Sampler, count: int) -> "Replicate":
+        names = scored_names(trial)[len(trial.study.random) :]
+        rng = np.random.default_rng(0)
+        pilot = min(512, 4 * trial.block) if names else 1
+        values = trial.inputs.values(trial.inputs.draw(pilot, rng))
+        moments = {name: (np.mean(values[name], 0), np.std(values[name], 0)) for name in names}
+        return cls(trial, sampler, count, moments)
+
+    def __call__(self, seed: int) -> Tally:
+        trial, tally = self.trial.with_meter(Meter()), Tally(self.trial)
+        near = trial.grid.continuous * (_NEAR_IF_SMOOTH if trial.nested else _NEAR_IF_ROUGH)
+        waiting: list[Sample] = []
+        for sample in self.sampler.replicate(trial, self.count, np.random.default_rng(seed)):
+            tally.samples += len(sample.weights)
+            unknown = np.isnan(sample.worst[:, 0])
+            if unknown.any():
+                tally.unknown += float(sample.weights[unknown].sum())
+                tally.unknown_example = sample.latent[np.where(unknown, sample.weights, 0).argmax()]
+            waiting.append(sample.take(np.flatnonzero((sample.worst < near).any(axis=1))))
+            if sum(len(part.weights) for part in waiting) >= trial.block:
+                self._add(tally, trial, Sample.join(waiting))
+                waiting = []
+        if waiting:
+            self._add(tally, trial, Sample.join(waiting))
+        tally.calls = trial.meter.calls
+        return tally
+
+    def _add(self, tally: Tally, trial: Trial, sample: Sample) -> None:
+        failed, weights = sample.worst < 0, sample.weights
+        tally.pf += weights @ failed
+        tally.squared_weights += weights**2 @ failed
+        tally.pairs += (failed[:, :-1].T * weights) @ failed[:, :-1]
+        if not trial.nested:
+            tally.halved_pf += weights @ (trial.worst(sample.latent, halved=True) < 0)
+            sample = sample.take(np.flatnonzero(failed.any(axis=1)))
+        for rows in slices(len(sample.weights), trial.block):
+            part = sample.take(rows)
+            self._add_histories(tally, trial, part, trial.histories(part.latent, part.worst))
+
+    def _add_histories(self, tally: Tally, trial: Trial, sample: Sample, lives: Histories) -> None:
+        weights, times = sample.weights, lives.failure_time
+        tally.cumulative += _cumulative(times, weights, trial.grid.times[trial.grid.reported])
+        tally.by_period += _cumulative(times, weights, period_ends(trial.study))
+        tally.instantaneous += np.tensordot(weights, lives.failed_now, 1)
+        if trial.nested:
+            tally.halved_pf += weights @ lives.failed_on_halved_grid
+
+        weights = weights * np.isfinite(times[:, -1])
+        decisive = times[:, :-1] == times[:, -1:]
+        tally.shares += weights @ (decisive / np.maximum(decisive.sum(axis=1, keepdims=True), 1))
+        scores = [trial.inputs.normal_scores(sample.latent)]
+        rows, nodes = np.arange(len(weights)), lives.worst_node[:, -1]
+        for name, (mean, std) in self.process_moments.items():
+            value = np.broadcast_to(lives.values[name], (len(rows), trial.nodes))[rows, nodes]
+            scores.append(((value - mean[nodes]) / np.where(std > 0, std, np.inf)[nodes])[:, None])
+        joined = np.hstack(scores)
+        tally.scores += [weights @ joined, weights @ joined**2]
+
+
+def _cumulative(times: Array, weights: Array, instants: Array) -> Array:
+    """For each mode, the weight that has failed by each instant."""
+    if not len(instants):
+        return np.zeros((times.shape[1], 0))
+    first = np.searchsorted(instants + 1e-9 * np.ptp(instants), times.T)
+    return np.cumsum([np.bincount(f, weights, len(instants) + 1)[:-1] for f in first], axis=1)

@@ -1,0 +1,135 @@
+"""A validated study.
+
+Constants and definitions are already substituted into every formula, so a formula names only
+design variables, random variables, processes, model outputs, `t` and `age`. Mappings are sorted by
+name, so that the order of a file's lines never changes an answer.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from outlast_core.formulas import AtLeast, Condition, Formula
+from outlast_core.uncertainty.distributions import Marginal
+from outlast_core.uncertainty.processes import Process
+
+SYSTEM = "system"
+
+
+@dataclass(frozen=True)
+class Time:
+    start: float
+    end: float
+    nodes: int | None = None
+
+
+@dataclass(frozen=True)
+class DesignVariable:
+    lower: float
+    upper: float
+    value: float
+    choices: tuple[float, ...] = ()  # ascending, from lower to upper
+    integer: bool = False
+
+
+@dataclass(frozen=True)
+class Correlation:
+    first: str
+    second: str
+    rho: Formula
+
+
+@dataclass(frozen=True)
+class Target:
+    max_pf: float
+    per_period: bool = False
+
+
+@dataclass(frozen=True)
+class Maintenance:
+    interval: Formula
+    cost: Formula
+    redraw: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Inspection:
+    interval: Formula
+    cost: Formula
+    damage: Formula
+    threshold: Formula
+    detection: Formula
+    repair_cost: Formula
+    redraw: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Terms that a study leaves out are zero."""
+
+    initial: Formula
+    operation: Formula
+    end_of_life: Formula
+    failure: Mapping[str, Formula]  # by limit state, or SYSTEM
+    discount_rates: tuple[Formula, ...]  # by period; the last one holds from then on
+    period: float = 1.0
+    cumulative: bool = False
+    maintenance: Maintenance | None = None
+    inspection: Inspection | None = None
+
+
+@dataclass(frozen=True)
+class Model:
+    inputs: Mapping[str, Formula]  # an input may be a constant or a definition too
+    outputs: tuple[str, ...]
+    trajectory: bool = False
+    retries: int = 1
+    stop_on_failure: bool = False
+
+
+@dataclass(frozen=True)
+class Analysis:
+    method: str = "auto"
+    tolerance: float = 0.05
+    max_calls: int | None = None
+    max_samples: int | None = None
+    batch: int = 1
+    ners_solver: str = "sampling"
+
+
+@dataclass(frozen=True)
+class Optimization:
+    method: str = "auto"
+    max_cost_evaluations: int | None = None
+    discount_rates: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
+class Study:
+    title: str
+    time: Time | None
+    design: Mapping[str, DesignVariable]
+    random: Mapping[str, Marginal]
+    processes: Mapping[str, Process]
+    correlations: tuple[Correlation, ...]
+    limit_states: Mapping[str, Condition]  # when each fails
+    system: AtLeast[str]  # over the limit states' names
+    targets: Mapping[str, Target]  # by limit state, or SYSTEM
+    constraints: Mapping[str, Condition]  # what an acceptable design satisfies
+    cost: Cost
+    model: Model | None
+    analysis: Analysis
+    optimization: Optimization
+
+    @property
+    def nominal_design(self) -> dict[str, float]:
+        return {name: variable.value for name, variable in self.design.items()}
+
+    @property
+    def modes(self) -> tuple[str, ...]:
+        """The limit states and then the system: the order of every per-mode array."""
+        return (*self.limit_states, SYSTEM)
+
+    @property
+    def is_series(self) -> bool:
+        """Whether the system fails as soon as any one limit state does."""
+        return self.system.k == 1 and set(self.system.parts) == set(self.limit_states)

@@ -1,0 +1,171 @@
+"""Standard Gaussian paths, as linear maps of independent standard normal numbers.
+
+Paths are single precision: its rounding, 1e-7 of a standard deviation, is far below the
+expansion's own truncation error.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from typing import Protocol
+
+import numpy as np
+
+from outlast_core.arrays import Array, Indices
+from outlast_core.parallel import slices
+
+
+class GaussianPaths(Protocol):
+    size: int
+
+    def draw(self, latent: Array) -> Array:
+        """(samples, size) standard normals to (samples, times) paths of unit variance."""
+
+    def rows(self, nodes: Indices) -> Array:
+        """The map's rows at these nodes: the likeliest way for a path to be high there."""
+
+
+def squared_exponential(r: Array) -> Array:
+    return np.exp(-(r**2))
+
+
+def matern32(r: Array) -> Array:
+    s = np.sqrt(3) * np.abs(r)
+    return (1 + s) * np.exp(-s)
+
+
+def matern52(r: Array) -> Array:
+    s = np.sqrt(5) * np.abs(r)
+    return (1 + s + s**2 / 3) * np.exp(-s)
+
+
+@dataclass(frozen=True)
+class _Lattice:
+    """Knots dense enough, and a reach long enough, to give the correlation to about 1e-4."""
+
+    correlation: Callable[[Array], Array]
+    spacing: float  # in correlation lengths
+    reach: int  # knots on either side of an instant
+
+
+_LATTICES = {
+    "squared_exponential": _Lattice(squared_exponential, 1 / 2, 8),
+    "matern52": _Lattice(matern52, 1 / 6, 20),
+    "matern32": _Lattice(matern32, 1 / 16, 60),
+}
+
+
+@cache
+def _inverse_root(lattice: _Lattice) -> tuple[Array, Array]:
+    """A window of knots twice the reach, and the central columns of its correlation^(-1/2)."""
+    window = np.arange(1 - 2 * lattice.reach, 2 * lattice.reach + 1) * lattice.spacing
+    eigenvalues, vectors = np.linalg.eigh(lattice.correlation(window[:, None] - window))
+    root = (vectors / np.sqrt(eigenvalues)) @ vectors.T
+    return window, root[:, lattice.reach : 3 * lattice.reach]
+
+
+class Eole:
+    """Expansion optimal linear estimation (Li and Der Kiureghian, 1993).
+
+    The usual eigenvector basis is rotated back onto the knots. That leaves the distribution as
+    it is, and makes each instant depend on nearby knots only, so a path costs time in proportion
+    to its nodes however many correlation lengths it spans.
+    """
+
+    def __init__(self, correlation: str, length: float, times: Array) -> None:
+        lattice = _LATTICES[correlation]
+        window, root = _inverse_root(lattice)
+        position = (times - times[0]) / (length * lattice.spacing)
+        self._first = position.astype(np.intp)
+        self._weights = np.empty((len(times), root.shape[1]), np.float32)
+        for nodes in slices(len(times), 4096):
+            offset = (position[nodes] - self._first[nodes]) * lattice.spacing
+            weights = lattice.correlation(offset[:, None] - window) @ root
+            self._weights[nodes] = weights / np.linalg.norm(weights, axis=1, keepdims=True)
+        self.size = int(self._first[-1]) + root.shape[1]
+
+        nodes_per_block = max(16, len(times) * 2 * lattice.reach // (int(self._first[-1]) + 1))
+        self._blocks = [
+            (nodes, int(self._first[nodes.start]), self._band(nodes).T.copy())
+            for nodes in slices(len(times), min(nodes_per_block, 1024))
+        ]
+
+    def _band(self, nodes: slice) -> Array:
+        first = self._first[nodes] - self._first[nodes.start]
+        return _scatter(self._weights[nodes], first, int(first[-1]) + self._weights.shape[1])
+
+    def draw(self, latent: Array) -> Array:
+        paths = np.empty((len(latent), len(self._first)), np.float32)
+        for nodes, knot, band in self._blocks:
+            np.matmul(latent[:, knot : knot + len(band)], band, out=paths[:, nodes])
+        return paths
+
+    def rows(self, nodes: Indices) -> Array:
+        return _scatter(self._weights[nodes], self._first[nodes], self.size)
+
+
+def _scatter(weights: Array, first: Indices, width: int) -> Array:
+    dense = np.zeros((len(weights), width), np.float32)
+    np.put_along_axis(dense, first[:, None] + np.arange(weights.shape[1]), weights, axis=1)
+    return dense
+
+
+class OrnsteinUhlenbeck:
+    """Exponential correlation. It is Markov, so one number a node gives it exactly."""
+
+    def __init__(self, length: float, times: Array) -> None:
+        self.size = len(times)
+        self._clock = (times - times[0]) / length
+        self._innovation = np.sqrt(-np.expm1(-2 * np.diff(self._clock, prepend=-np.inf)))
+        self._blocks = []
+        for nodes in slices(self.size, 32):
+            previous = self._clock[max(nodes.start - 1, 0)]
+            decay = np.exp(previous - self._clock[nodes]).astype(np.float32)
+            within = self._weights(np.arange(nodes.start, nodes.stop), nodes)
+            self._blocks.append((nodes, decay, within.T.copy()))
+
+    def _weights(self, nodes: Indices, sources: slice) -> Array:
+        earlier = np.arange(sources.start, sources.stop) <= nodes[:, None]
+        decay = np.exp(-np.abs(self._clock[nodes, None] - self._clock[sources]))
+        # Weights that would be subnormal in single precision slow every product they enter.
+        weights = earlier * (decay > 1e-12) * decay * self._innovation[sources]
+        return weights.astype(np.float32)
+
+    def draw(self, latent: Array) -> Array:
+        paths = np.empty(latent.shape, np.float32)
+        for nodes, decay, within in self._blocks:
+            np.matmul(latent[:, nodes], within, out=paths[:, nodes])
+            if nodes.start:
+                paths[:, nodes] += paths[:, nodes.start - 1, None] * decay
+        return paths
+
+    def rows(self, nodes: Indices) -> Array:
+        return self._weights(nodes, slice(0, self.size))
+
+
+class Wiener:
+    """Brownian motion over its own standard deviation; zero at the start."""
+
+    def __init__(self, times: Array) -> None:
+        self.size = len(times)
+        self._root_step = np.sqrt(np.diff(times, prepend=times[0])).astype(np.float32)
+        self._spread = np.sqrt(np.where(times > times[0], times - times[0], 1)).astype(np.float32)
+
+    def draw(self, latent: Array) -> Array:
+        return np.cumsum(latent * self._root_step, axis=1) / self._spread
+
+    def rows(self, nodes: Indices) -> Array:
+        earlier = np.arange(self.size) <= nodes[:, None]
+        return earlier * self._root_step / self._spread[nodes, None]
+
+
+def stationary_paths(correlation: str, length: float, times: Array) -> GaussianPaths:
+    return _stationary_paths(correlation, length, times.astype(np.float64).tobytes())
+
+
+@lru_cache(maxsize=8)  # an optimizer asks for the same paths at every design
+def _stationary_paths(correlation: str, length: float, packed_times: bytes) -> GaussianPaths:
+    times = np.frombuffer(packed_times)
+    if correlation == "exponential":
+        return OrnsteinUhlenbeck(length, times)
+    return Eole(correlation, length, times)

@@ -1,0 +1,192 @@
+"""Each kind of process at one design and on one time grid, as a function of standard normals.
+
+A life is drawn one stretch at a time, because a renewal between two stretches restarts wear.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from outlast_core.arrays import Array, Design, Indices, Values
+from outlast_core.errors import InvalidStudy
+from outlast_core.formulas import Formula
+from outlast_core.uncertainty.gaussian_paths import GaussianPaths, Wiener, stationary_paths
+from outlast_core.uncertainty.processes import (
+    GammaProcess,
+    GaussianProcess,
+    GeometricBrownianMotion,
+    PulseProcess,
+)
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """The nodes between two renewals or inspections."""
+
+    nodes: slice
+    known: Values  # design and random variables, t and age
+    overall: Array  # (samples, 1): a standard normal for the process's total over the stretch
+    wear: Array | float  # what it had gathered at the stretch's start
+
+
+class Paths:
+    size = 0  # standard normals needed for the course of one path
+    gaussian: GaussianPaths | None = None  # the linear map behind it, if there is one
+    rough = False  # Brownian: between two nodes it strays well beyond both
+
+    def prepare(self, latent: Array, nodes: Indices | None) -> Array:
+        """The part of the work that renewals do not affect. `nodes` are the only ones looked at."""
+        return latent
+
+    def draw(self, prepared: Array, stretch: Stretch) -> tuple[Array, Array | float]:
+        """The values over the stretch, and the wear gathered by its end."""
+        return prepared[:, stretch.nodes], 0.0
+
+    def nudge(self, value: Array, known: Values, wiener_step: Array) -> Array:
+        """A rough path's value, had the Wiener process behind it been this much higher."""
+        return value
+
+
+class GaussianLoad(Paths):
+    def __init__(self, process: GaussianProcess, design: Design, times: Array) -> None:
+        self._length = positive(process.length, design)
+        self._standard = stationary_paths(process.correlation, self._length, times)
+        self._marginal = process.marginal.at({**design, "t": times[None, :]})
+        self.gaussian = self._standard
+        self.size = self._standard.size
+        self.rough = process.correlation == "exponential"
+
+    def prepare(self, latent: Array, nodes: Indices | None) -> Array:
+        return self._marginal.from_normal(self._standard.draw(latent).astype(np.float64))
+
+    def nudge(self, value: Array, known: Values, wiener_step: Array) -> Array:
+        step = np.sqrt(2 / self._length) * wiener_step
+        return self._marginal.from_normal(self._marginal.to_normal(value) + step)
+
+
+class BrownianGrowth(Paths):
+    rough = True
+
+    def __init__(self, process: GeometricBrownianMotion, times: Array) -> None:
+        self._process = process
+        self._times = times
+        self.gaussian = Wiener(times)
+        self.size = len(times)
+
+    def draw(self, prepared: Array, stretch: Stretch) -> tuple[Array, Array | float]:
+        times = self._times[stretch.nodes]
+        step = np.diff(times, prepend=times[0])
+        midway = {**stretch.known, "t": (times - step / 2)[None, :]}
+        diffusion = self._process.diffusion(midway)
+        trend = (self._process.drift(midway) - diffusion**2 / 2) * step
+        growth = np.cumsum(trend + diffusion * np.sqrt(step) * prepared[:, stretch.nodes], axis=1)
+        growth += stretch.wear
+        return self._process.initial(stretch.known) * np.exp(growth), growth[:, -1:]
+
+    def nudge(self, value: Array, known: Values, wiener_step: Array) -> Array:
+        return value * np.exp(self._process.diffusion(known) * wiener_step)
+
+
+class GammaWear(Paths):
+    """A stretch's total comes from one number, so that samplers can aim at it. It is shared out
+    among the steps in Dirichlet proportions, which for a gamma process are independent of it."""
+
+    def __init__(self, process: GammaProcess, times: Array) -> None:
+        self._process = process
+        self._start = times[0]
+        self.size = len(times)
+
+    def draw(self, prepared: Array, stretch: Stretch) -> tuple[Array, Array | float]:
+        latent = prepared[:, stretch.nodes][:, 1:]
+        ages = np.atleast_2d(stretch.known["age"])
+        _, distinct, which = np.unique(ages[:, 0], return_index=True, return_inverse=True)
+        which = np.broadcast_to(which, len(latent))
+        wear = np.zeros((len(latent), ages.shape[1]))
+        for index, age in enumerate(ages[distinct]):
+            rows = which == index
+            shapes = self._step_shapes(age, stretch.known)
+            if shapes.sum() > 0:
+                logs = [_log_gamma(a, z) for a, z in zip(shapes, latent[rows].T, strict=True)]
+                shares = np.cumsum(special.softmax(logs, axis=0), axis=0).T
+                wear[rows, 1:] = shares * np.exp(_log_gamma(shapes.sum(), stretch.overall[rows]))
+        wear = stretch.wear + wear * self._process.scale(stretch.known)
+        return self._process.initial(stretch.known) + wear, wear[:, -1:]
+
+    def _step_shapes(self, age: Array, known: Values) -> Array:
+        shape = self._process.shape
+        value = shape({**known, "t": self._start + age})
+        steps = np.diff(value if "t" in shape.names else value * age)
+        if not np.all(steps >= 0):
+            raise InvalidStudy.at(shape.field, f"`{shape.text}` must not fall as time goes on")
+        return steps
+
+
+_NORMAL_TABLE = np.linspace(-9, 9, 2049)
+
+
+def _log_gamma(shape: float, z: Array) -> Array:
+    """The logarithm of a unit gamma variable; small shapes would underflow the variable itself."""
+    if shape == 0:
+        return np.full(z.shape, -np.inf)
+    return np.interp(z, _NORMAL_TABLE, _log_gamma_table(float(f"{shape:.9g}")))
+
+
+@lru_cache(maxsize=4096)
+def _log_gamma_table(shape: float) -> Array:
+    z = _NORMAL_TABLE
+    below = special.gammaincinv(shape, special.ndtr(z[z < 0]))
+    quantile = np.concatenate([below, special.gammainccinv(shape, special.ndtr(-z[z >= 0]))])
+    near_zero = (special.log_ndtr(z) + special.gammaln(shape + 1)) / shape
+    return np.where(quantile > 1e-100, np.log(np.maximum(quantile, 1e-100)), near_zero)
+
+
+class Pulses(Paths):
+    """A pulse replaces any that still acts. One too short to reach a node shows at the next."""
+
+    def __init__(self, process: PulseProcess, design: Design, times: Array) -> None:
+        self._process = process
+        self._design = design
+        self._times = times
+        self._rate = positive(process.rate, design)
+        self._duration = positive(process.duration, design) if process.duration else None
+        expected = self._rate * (times[-1] - times[0])
+        self._count = int(expected + 8 * np.sqrt(expected) + 12)  # exceeded less than once in 1e13
+        self.size = 2 * self._count
+
+    def prepare(self, latent: Array, nodes: Indices | None) -> Array:
+        times = self._times if nodes is None else self._times[nodes]
+        gaps = -special.log_ndtr(latent[:, : self._count].astype(np.float64)) / self._rate
+        if self._duration is None:
+            gaps[:, 0] = 0
+        arrivals = times[0] + np.cumsum(gaps, axis=1)
+        scores = latent[:, self._count :].astype(np.float64)
+        sizes = self._process.size.at({**self._design, "t": np.minimum(arrivals, times[-1])})
+        values = self._on_nodes(times, arrivals, sizes.from_normal(scores), np.abs(scores))
+        if nodes is None:
+            return values
+        return values[:, np.searchsorted(nodes, np.arange(len(self._times)))]
+
+    def _on_nodes(self, times: Array, arrivals: Array, sizes: Array, rarity: Array) -> Array:
+        rows = np.arange(len(arrivals))[:, None]
+        node = np.searchsorted(times, arrivals)
+        latest = np.full((len(arrivals), len(times) + 1), -1)
+        latest[rows, node] = np.arange(self._count)
+        latest = np.maximum.accumulate(latest, axis=1)
+        acting = latest >= 0
+        if self._duration is not None:
+            acting &= np.append(times, np.inf) < arrivals[rows, latest] + self._duration
+        base = self._process.base({**self._design, "t": np.append(times, times[-1])})
+        values = np.where(acting, sizes[rows, latest], base)
+        # Of several that arrive in one step the last written stays, so write the rarest last.
+        order = np.argsort(rarity, axis=1)
+        values[rows, node[rows, order]] = sizes[rows, order]
+        return values[:, :-1]
+
+
+def positive(formula: Formula, design: Design) -> float:
+    value = formula.scalar(design)
+    if value <= 0:
+        raise InvalidStudy.at(formula.field, f"must be above 0, but is {value:g} at {dict(design)}")
+    return value

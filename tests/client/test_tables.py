@@ -30,12 +30,14 @@ SAME_TABLE = {
     "semicolons": "t;σ\n1;−1,5\n2;1.250,25\n",
     "declared separator": "sep=:\nt:σ\n1:-1.5\n2:1250.25\n",
     "quoted decimal commas": 't,σ\n1,"-1,5"\n2,"1250,25"\n',
+    "all quoted": '"t","σ"\n"1","-1.5"\n"2","1250.25"\n',
     "quoted thousands": 't, σ\n1, -1.5\n2, "1,250.25"\n',
     "title": "Rig 3, week 12\n\nt,σ\n1,-1.5\n2,1250.25\n",
     "padded title": "Rig 3;;\nOperator:;7;\n;;\nt;σ;\n1;-1,5;\n;;\n2;1250,25;\n",
     "units in the header": "T [s],Σ (MPa)\n1,-1.5\n2,1250.25\n",
     "units below it": "t,σ\ns,MPa\n1,-1.5\n2,1250.25\n",
     "numpy": "# t σ\n1.0e0 -1.5e0\n# again\n2.0e0   1.25025D+03\n",
+    "remark beside it": "t;σ\n1;-1,5;checked twice\n2;1250,25\n",
     "header repeated": "t,σ\n1,-1.5\nt,σ\n2,1250.25\n",
     "unnamed index": ",t,σ\n0,1,-1.5\n1,2,1250.25\n",
     "markdown": "```\n| t | σ |\n|---|--:|\n| 1 | -1.5 |\n| 2 | 1250.25 |\n```\n",
@@ -65,11 +67,18 @@ def test_a_single_column(read, content, name):
 
 def test_whole_numbers_are_not_taken_for_decimal_commas(read):
     assert read("a,b\n1,5\n2,25\n").numbers("b") == [5, 25]
+    assert read('"a","b"\n1,5\n2,25\n').numbers("b") == [5, 25]
     assert read("a b\n1 500\n2 250\n").numbers("b") == [500, 250]
+
+
+def test_specimens_may_be_headed_by_their_numbers(read):
+    table = read("Wear\nt,1,2\n0,5.1,5.2\n1,4.1,4.2\n")
+    assert (table.names, table.numbers("2")) == (("t", "1", "2"), [5.2, 4.2])
 
 
 def test_a_title_above_a_single_row(read):
     assert read("Frame 3\n\nsway;stress\n-0,5;1000\n").numbers("sway") == [-0.5]
+    assert read('Frame 3\n"stress","sway"\n"1234.5","-0.0125"\n').numbers("sway") == [-0.0125]
 
 
 def test_what_is_left_out_or_assumed_is_noted(read):

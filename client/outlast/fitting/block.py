@@ -56,7 +56,7 @@ def distribution_block(response: fit_pb2.FitDistributionResponse, source: Source
                 _family(one),
                 f"{one.delta_bic:.1f}",
                 f"{one.goodness.p_value:.3f}",
-                *(f"{_rounded(q, 10 * min(one.std, abs(q))):.12g}" for q in (one.q001, one.q999)),
+                *(f"{_rounded(q, 10 * one.std):.12g}" for q in (one.q001, one.q999)),
             )
             for one in response.candidates
         ),
@@ -141,9 +141,9 @@ def _details(response: Message) -> dict[str, Any]:
     return details
 
 
-def _rounded(value: float, spread: float | None = None) -> float:
-    """To five significant digits of the spread, so that a mean keeps every digit that matters."""
-    spread = spread or abs(value)
+def _rounded(value: float, spread: float = math.inf) -> float:
+    """To five digits, or five of the spread if that is finer: no digit that matters is lost."""
+    spread = min(spread, abs(value))
     return round(value, 4 - math.floor(math.log10(spread))) if spread else value
 
 

@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from outlast.tables.table import Cell, is_missing, is_value
+from outlast.tables.table import Cell, as_text, is_missing, is_value
 from outlast.text import TextError, plain_signs
 
 SAMPLED_ROWS = 200
@@ -23,8 +23,11 @@ class Row(NamedTuple):
     cells: list[Cell]  # without the empty ones at the end
 
 
-def header_and_body(rows: list[Row]) -> tuple[tuple[str, ...], list[Row], list[str]]:
-    """The columns' names, the rows of data, and a note for each row left out below them."""
+def header_and_body(rows: list[Row], *, even: bool) -> tuple[tuple[str, ...], list[Row], list[str]]:
+    """The columns' names, the rows of data, and a note for each row left out below them.
+
+    With `even`, no row may be longer than the header: a decimal comma would have shifted its cells.
+    """
     sample = [row.cells for row in rows[:SAMPLED_ROWS] if any(map(is_value, row.cells))]
     if not sample:
         raise TextError("there are no rows of numbers in it")
@@ -33,6 +36,9 @@ def header_and_body(rows: list[Row]) -> tuple[tuple[str, ...], list[Row], list[s
     valued = {i for cells in sample for i, cell in enumerate(cells) if is_value(cell)}
     start = _first_data_row(rows, valued)
     header = _header(rows[:start], valued)
+    first = rows[min(start, len(rows) - 1)]
+    if len(header) < len(first.cells) and _has_values(first, valued) and _has_words(first, valued):
+        header, start = first.cells, start + 1  # of numbered specimens: t, 1, 2, 3
     body = [
         row
         for row in rows[start:]
@@ -43,13 +49,14 @@ def header_and_body(rows: list[Row]) -> tuple[tuple[str, ...], list[Row], list[s
         label = next(cell for cell in body[-1].cells if cell != "")
         left_out.append(f"left out line {body.pop().line}, {str(label)[:40]!r}, as not being data")
 
-    width = max(len(header), *(len(row.cells) for row in body))
-    if header and (long := next((row for row in body if len(row.cells) > len(header)), None)):
+    width = max([len(header), *(len(row.cells) for row in body)])
+    if even and header and width > len(header):
+        long = next(row for row in body if len(row.cells) > len(header))
         raise TextError(
             f"line {long.line}: {len(long.cells)} cells stand under {len(header)} headings; "
             "name every column, and put quotes round values that hold the separator"
         )
-    headings = [" ".join(plain_signs(str(cell)).split()) for cell in header]
+    headings = [" ".join(plain_signs(as_text(cell)).split()) for cell in header]
     if headings:
         headings[0] = re.sub(r"^[#%] ?(?=\w)", "", headings[0])
     headings += [""] * (width - len(headings))

@@ -47,7 +47,7 @@ def read_table(
         else:
             text, note = decode(data, encoding)
             rows, separator = _text_rows(text, decimal)
-        names, body, left_out = header_and_body(rows)
+        names, body, left_out = header_and_body(rows, even=separator in (",", " "))
     except OSError as error:
         raise TableError(f"{source}: {error.strerror}") from None
     except TextError as error:
@@ -140,17 +140,23 @@ def _split(text: str, separator: str) -> Iterator[Row]:
         raise TextError(f"line {line}: a cell is too long; is a quotation mark open?") from None
 
 
+def _stand_in(quoted: re.Match[str]) -> str:
+    return "0" if is_value(quoted[1]) else "text"
+
+
 def _separator(text: str, decimal: DecimalMark | None) -> str:
     """The first separator that splits most rows; none for a single column."""
     lines = [line for line in islice(io.StringIO(text), SAMPLED_ROWS) if line.strip()]
     # Titles and comments say nothing about it, and quoted cells may hold anything.
-    bare = [re.sub(r'"[^"]*"', "0", line).strip("\n ") for line in lines]
+    bare = [re.sub(r'"([^"]*)"', _stand_in, line).strip("\n ") for line in lines]
     data = [line for line in bare if re.search(r"\d", line) and not line.startswith("#")]
     data = [line for line in data if any(map(is_value, re.split("[\t;|,]", line)))] or data
     data = data[len(data) // 3 :]
     for separator in "\t;|":
         if mostly(separator in line for line in data):
             return separator
+    if mostly(re.search(r'^"[^"]*" *,|, *"[^"]*"$', line) is not None for line in lines):
+        return ","
     headings = [line for line in bare if not any(map(is_value, re.split("[, ]", line)))]
     heading = headings[-1].lstrip("# ") if headings else ""
     words = {len(list(filter(None, line.split(" ")))) for line in [*data, heading]}

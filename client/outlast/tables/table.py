@@ -32,6 +32,10 @@ def is_value(cell: Cell) -> bool:
     return not is_missing(cell) and bool(number_readings(cell) or date_readings(cell))
 
 
+def as_text(cell: Cell) -> str:
+    return cell if isinstance(cell, str) else repr(cell).removesuffix(".0")
+
+
 def without_unit(name: str) -> str:
     return _UNIT_SUFFIX.sub("", name) or name
 
@@ -82,7 +86,7 @@ class Table:
         return found
 
     def texts(self, name: str) -> list[str]:
-        return [c if isinstance(c, str) else repr(c).removesuffix(".0") for c in self._cells(name)]
+        return list(map(as_text, self._cells(name)))
 
     def holds_numbers(self, name: str) -> bool:
         return mostly(isinstance(c, float) or bool(number_readings(c)) for c in self._filled(name))

@@ -187,7 +187,7 @@ def _over_time(
     axes.plot(result.times, gaps(cumulative), color=BLUE, marker=marker, label="Up to t", zorder=3)
     if any(result.system.instantaneous):
         axes.plot(
-            result.times, gaps(instantaneous), color=GREY, linewidth=0.8, label="At t", zorder=4
+            result.times, gaps(instantaneous), color=GREY, linewidth=0.6, label="At t", zorder=4
         )
     axes.set_xlabel("Time, t")
     axes.margins(x=0)

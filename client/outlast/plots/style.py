@@ -85,7 +85,7 @@ def label_rows(axes: Axes, labels: Sequence[str]) -> None:
     """For charts with one row for each item, read from the top."""
     axes.set_yticks(range(len(labels)), labels)
     axes.set_ylim(len(labels) - 0.4, -0.6)
-    axes.tick_params(axis="y", length=0)
+    axes.tick_params(axis="y", length=0, pad=6)
     axes.grid(False, axis="y")
 
 

@@ -10,11 +10,13 @@ from outlast.report.markup import (
     counted,
     exact,
     fixed,
+    formula,
     join,
     number,
     probability,
     table,
     tag,
+    whole,
 )
 from outlast.text import natural_order
 from outlast.v1 import result_pb2
@@ -139,11 +141,7 @@ def _headlines(result: Result, study: Study) -> list[Html]:
     )
     shown.append(headline(join("Reliability index ", BETA), beta(system), remark))
     remark = f"for {counted(result.cost_evaluations, 'design')}" if result.optimizer else ""
-    shown.append(
-        headline(
-            "Model calls", number(result.model_calls, 1 if result.model_calls < 1e7 else 3), remark
-        )
-    )
+    shown.append(headline("Model calls", whole(result.model_calls), remark))
     return shown
 
 
@@ -162,8 +160,8 @@ def _allowed(variable: DesignVariable) -> Html:
         return join(counted(len(variable.choices), "choice"), ", ", ends)
     if not variable.HasField("upper"):
         return Html()
-    whole = "whole numbers, " if variable.integer else ""
-    return join(whole, exact(variable.lower), " to ", exact(variable.upper))
+    kind = "whole numbers, " if variable.integer else ""
+    return join(kind, exact(variable.lower), " to ", exact(variable.upper))
 
 
 def _at_bound(variable: DesignVariable, value: float) -> str:
@@ -183,7 +181,7 @@ def _requirements(result: Result, study: Study) -> Html:
             limit = join(limit, " (", BETA, " ≥ ", _index(target.max_pf), ")")
         rows.append((name, limit, probability(target.pf), _status(mode, result.converged)))
     for name, slack in sorted(result.constraints.items()):
-        rule = tag("code", study.constraint[name].require) if name in study.constraint else ""
+        rule = formula(study.constraint[name].require) if name in study.constraint else ""
         # An optimum sits on its active constraints, to within rounding.
         status = _MET if slack >= 0 or result.feasible else _MISSED
         rows.append((name, rule, join("slack ", number(slack, 3)), status))

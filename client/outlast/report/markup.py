@@ -34,8 +34,16 @@ def table(
         return tag("tr", *(tag(kind if i < text else f"{kind}.number", cells[i]) for i in filled))
 
     body = tag("tbody", *(line(row, "td") for row in rows))
-    whole = tag("table.totalled" if total else "table", tag("thead", line(header, "th")), body)
-    return tag("div.table" if len(rows) > 15 else "div.table.short", whole) if rows else Html()
+    element = tag("table.totalled" if total else "table", tag("thead", line(header, "th")), body)
+    return tag("div.table" if len(rows) > 15 else "div.table.short", element) if rows else Html()
+
+
+def formula(text: str) -> Html:
+    """Cut short in the middle if it is long; the whole of it is in the study."""
+    text = " ".join(text.split())
+    return (
+        tag("code", text if len(text) <= 70 else f"{text[:40]} … {text[-20:]}") if text else Html()
+    )
 
 
 def facts(pairs: Iterable[tuple[str, str]]) -> Html:
@@ -48,7 +56,7 @@ def number(value: float, digits: int = 4) -> Html:
     if value == 0 or not math.isfinite(value):
         return Html("0" if value == 0 else "undefined")
     mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
-    if -3 <= int(exponent) < 7:
+    if -3 <= int(exponent) < 6:
         return _typeset(f"{value:,.{max(0, digits - 1 - int(exponent))}f}")
     return _typeset(f"{mantissa}&#8239;×&#8239;10<sup>{int(exponent)}</sup>")
 
@@ -73,8 +81,12 @@ def percent(share: float) -> Html:
     return join("<0.1%") if 0 < share < 0.0005 else _typeset(f"{share:z.1%}")
 
 
+def whole(count: int) -> str:
+    return f"{count:,}".replace(",", "\u202f")
+
+
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    return f"{whole(count)} {noun}{'' if count == 1 else 's'}"
 
 
 def _typeset(digits: str) -> Html:

@@ -13,12 +13,14 @@ from outlast.report.markup import (
     exact,
     facts,
     fixed,
+    formula,
     join,
     number,
     percent,
     probability,
     table,
     tag,
+    whole,
 )
 from outlast.text import natural_order
 from outlast.v1.result_pb2 import DesignPoint, Result
@@ -54,7 +56,7 @@ class Sections:
         rows: list[tuple[str, ...]] = [
             (
                 name,
-                tag("code", self.study.limit_state.get(name, LimitState()).fails_when),
+                formula(self.study.limit_state.get(name, LimitState()).fails_when),
                 probability(mode.pf),
                 interval(mode),
                 beta(mode),
@@ -64,7 +66,7 @@ class Sections:
         ]
         if several:
             rule, system = self.study.system.fails_when, result.system
-            when = tag("code", rule) if rule else "any of these"
+            when = formula(rule) or "any of these"
             rows.append(
                 ("System", when, probability(system.pf), interval(system), beta(system), "")
             )
@@ -244,9 +246,10 @@ class Sections:
             reached = f"; ±{half_width / system.pf:.1%} reached on the system"
         tolerance = analysis.tolerance if analysis.HasField("tolerance") else 0.05
         calls = [
-            f"{result.model_calls:,}",
-            f"{result.failed_calls:,} of them failed" * bool(result.failed_calls),
-            f"{result.reused_calls:,} more reused from earlier runs" * bool(result.reused_calls),
+            whole(result.model_calls),
+            f"{whole(result.failed_calls)} of them failed" * bool(result.failed_calls),
+            f"{whole(result.reused_calls)} more reused from earlier runs"
+            * bool(result.reused_calls),
         ]
         covered = (
             "Intervals cover the error of sampling, of any surrogate and of the time grid. They do "
@@ -270,7 +273,7 @@ class Sections:
                         else "",
                     ),
                     ("Model calls", "; ".join(filter(None, calls))),
-                    ("Samples", f"{result.samples:,}" * bool(result.samples)),
+                    ("Samples", whole(result.samples) * bool(result.samples)),
                     ("Time grid", counted(result.time_nodes, "instant") * (result.time_nodes > 1)),
                 ]
             ),

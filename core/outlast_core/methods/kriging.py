@@ -1,1 +1,204 @@
-from outlast_core.methods.direct import Direct as AdaptiveKriging
+"""The default for costly models: adaptive Kriging, stopped by a bound on the error of Pf."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from outlast_core.arrays import Array, Design
+from outlast_core.kriging.training import MOST_POINTS
+from outlast_core.methods.base import Run, SampledMethod
+from outlast_core.methods.candidates import Candidate
+from outlast_core.methods.direct import Direct
+from outlast_core.methods.learner import Learner
+from outlast_core.model.evaluator import OutOfCalls
+from outlast_core.model.margins import FormulaMargins
+from outlast_core.model.trial import Trial
+from outlast_core.reliability.doubt import Doubt, allowed_doubt, assess
+from outlast_core.reliability.estimate import Estimate, Goals
+from outlast_core.reliability.resolution import resolved
+from outlast_core.reliability.sampling import Sampling, nothing_known, stopped
+from outlast_core.results import LearningStep, StopReason
+
+MOST_INPUTS = 24
+_SURROGATE_SHARE = 0.8  # of the tolerance; sampling has the rest, in quadrature
+_SUDDEN = 3.0  # doubt that has just fallen from this far above the goal needs one more call
+_BLIND_GAP = 1.0
+
+
+@dataclass(frozen=True)
+class Standing:
+    """How well the surrogate knows one design."""
+
+    trial: Trial
+    doubt: Doubt
+    below: Array
+    above: Array
+    stakes: (
+        Array  # (lives, modes): each one's part in the doubt that calls can remove, over the goal
+    )
+    points: int  # that the surrogate had
+
+    @property
+    def excess(self) -> float:
+        return float(self.stakes.sum(axis=0).max())
+
+
+class AdaptiveKriging(SampledMethod):
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        self._rng = run.context.random("learning")
+        self._history: list[LearningStep] = []
+        self._reason: StopReason = "converged"
+        self._standing: Standing | None = None
+        self._goals: Goals | None = None
+        self._last_excess = np.inf
+        self._probes = 0
+
+    @cached_property
+    def _learner(self) -> Learner:
+        return Learner(self.run, self._rng)
+
+    @cached_property
+    def _fallback(self) -> Direct | None:
+        too_wide = self.study.model is None and len(self._learner.training.axes) > MOST_INPUTS
+        return Direct(self.run, "auto") if too_wide else None
+
+    def trial(self, design: Design, shift: float = 0.0) -> Trial:
+        if self._fallback:
+            return self._fallback.trial(design)
+        try:
+            self._learner.begin()
+        except OutOfCalls:
+            if not self._learner.training.calls:
+                raise
+        margins = self._learner.training.surrogate.margins(shift)
+        return Trial(self.study, design, margins, self._learner.grid(design))
+
+    def learn(self, design: Design, goals: Goals, most_steps: int | None = None) -> bool:
+        if self._fallback:
+            return False
+        learner, training = self._learner, self._learner.training
+        steps, best, best_at = 0, np.inf, training.calls
+        self._reason = "converged"
+        while most_steps is None or steps < most_steps:
+            standing = self._assess(design, goals)
+            candidates = self._next_calls(standing, goals)
+            if not candidates:
+                break
+            if standing.excess < 0.8 * best:
+                best, best_at = standing.excess, training.calls
+            if len(training.points) >= MOST_POINTS or training.calls > max(
+                2 * best_at, best_at + 150
+            ):
+                self._reason = "stalled"
+                break
+            learner.call(candidates)
+            self._last_excess = standing.excess
+            steps += 1
+        return steps > 0
+
+    def estimate(self, design: Design, goals: Goals, rng: np.random.Generator) -> Estimate:
+        if self._fallback:
+            estimate = self._fallback.estimate(design, goals, rng)
+            note = (
+                f"Kriging serves up to {MOST_INPUTS} inputs, so the formulas were sampled instead."
+            )
+            return replace(estimate, warnings=(*estimate.warnings, note))
+        try:
+            self.learn(design, goals)
+        except OutOfCalls:
+            self._reason = "max_calls"
+        if not self._learner.training.calls:
+            empty = Trial(self.study, design, FormulaMargins([]))
+            return stopped(nothing_known(empty, "kriging"), self._reason)
+        standing = self._assess(design, goals)
+        # Sampling a surrogate is cheap without processes, so it is then made to count for little.
+        inputs = standing.trial.inputs
+        share = 0.5 if inputs.size == inputs.leading else np.sqrt(1 - _SURROGATE_SHARE**2)
+        used = _SURROGATE_SHARE * standing.excess
+        if inputs.size > inputs.leading and used < _SURROGATE_SHARE:
+            share = np.sqrt(1 - used**2)
+        tighter = replace(goals, tolerance=goals.tolerance * max(share, min(used / 4, 4)))
+        sampling = Sampling(self.run.context, tighter, rng, report=self.run.report_estimate)
+        return self._judged(_widened(sampling.estimate(standing.trial), standing), goals)
+
+    def _assess(self, design: Design, goals: Goals) -> Standing:
+        trial, training, last = self.trial(design), self._learner.training, self._standing
+        tried = len(training.points) + len(training.failures)
+        if last and (last.trial.design, last.points, self._goals) == (design, tried, goals):
+            return last
+        trial, _ = resolved(trial, 0.5, self._rng)
+        doubt = assess(trial, training.surrogate, goals, self._rng)
+        unknown = self._learner.unanswerable(trial.inputs, doubt)
+        below, above = doubt.errors(unknown)
+        stakes = doubt.by_life / (2 * _SURROGATE_SHARE * allowed_doubt(goals, doubt.pf))
+        stakes = stakes if unknown is None else stakes * ~unknown
+        self._standing, self._goals = Standing(trial, doubt, below, above, stakes, tried), goals
+
+        pf, calls = float(doubt.pf[-1]), self.run.evaluator.meter.calls
+        step = LearningStep(calls, pf, pf - float(below[-1]), min(pf + float(above[-1]), 1.0))
+        self._history = [*(s for s in self._history if s.model_calls < calls), step]
+        error = float(below[-1] + above[-1]) / 2 / pf if pf else None
+        self.run.report("learning", pf=pf, error=error)
+        return self._standing
+
+    def _next_calls(self, standing: Standing, goals: Goals) -> list[Candidate]:
+        """None, once the doubt is small, has stood a test, and no wide region is unvisited."""
+        learner, inputs = self._learner, standing.trial.inputs
+        calls, axes = learner.training.calls, len(learner.training.axes)
+        count = max(self.study.analysis.batch, calls // 25 if calls > 75 else 1)
+        if standing.excess > 1:
+            # Modes that are already good enough make no claim on the next call.
+            stakes = standing.stakes * (standing.stakes.sum(axis=0) > 0.7)
+            return learner.most_telling(inputs, standing.doubt, stakes, count)
+        if self._probes < 2 + axes // 2:
+            relevant = float(allowed_doubt(goals, standing.doubt.pf)[goals.wanted].min())
+            radius = max(-float(special.ndtri(relevant)), 2.0)
+            if spots := learner.blind_spots(inputs, radius, _BLIND_GAP, count):
+                self._probes += 1
+                return spots
+        if self._last_excess > _SUDDEN:
+            doubt = standing.doubt
+            nearest = np.abs(doubt.scores) <= np.quantile(np.abs(doubt.scores), 0.02, axis=0)
+            stakes = standing.stakes + 1e-12 * nearest * (doubt.weights > 0) * goals.wanted
+            return learner.most_telling(inputs, doubt, stakes, count)
+        return []
+
+    def _judged(self, estimate: Estimate, goals: Goals) -> Estimate:
+        training = self._learner.training
+        estimate = replace(estimate, method="kriging", history=tuple(self._history))
+        if len(training.axes) > MOST_INPUTS:
+            note = (
+                f"Kriging is tested up to {MOST_INPUTS} inputs; check this result by other means."
+            )
+            estimate = replace(estimate, warnings=(*estimate.warnings, note))
+        if self._reason != "converged":
+            return stopped(estimate, self._reason)
+        if estimate.converged and np.any(
+            estimate.half_width > 1.25 * allowed_doubt(goals, estimate.pf)
+        ):
+            return stopped(estimate, "stalled")
+        return estimate
+
+
+def _widened(estimate: Estimate, standing: Standing) -> Estimate:
+    """Adds the surrogate's error, which is independent of the sampling error."""
+    assert estimate.lower is not None and estimate.upper is not None
+    pf, doubt = estimate.pf, standing.doubt
+    # The doubt was measured on a rougher sample, which knows its ratio to Pf better than its size.
+    ratio = np.clip(np.divide(pf, doubt.pf, out=np.ones_like(pf), where=doubt.pf > 0), 0.5, 2)
+    below, above = standing.below * ratio, standing.above * ratio + doubt.grain / 4
+    lower = np.maximum(pf - np.hypot(pf - estimate.lower, below), 0)
+    upper = np.minimum(pf + np.hypot(estimate.upper - pf, above), 1)
+    band = estimate.band
+    if band is not None and estimate.cumulative is not None:
+        curve = estimate.cumulative
+        part = np.divide(curve, pf[:, None], out=np.ones_like(curve), where=pf[:, None] > 0)
+        # Only the life's total is learnt to the tolerance; when a life fails is less sure.
+        band = (
+            np.maximum(curve - np.hypot(curve - band[0], below[:, None] * np.sqrt(part)), 0),
+            np.minimum(curve + np.hypot(band[1] - curve, above[:, None] * np.sqrt(part)), 1),
+        )
+    return replace(estimate, lower=lower, upper=upper, band=band)

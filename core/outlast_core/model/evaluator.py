@@ -60,15 +60,22 @@ class Evaluator:
 
     def __call__(self, points: Array) -> Array:
         """(calls, inputs) to (calls, outputs); for a trajectory model, with times in between."""
-        keys = [point.tobytes() for point in points]
-        fresh = {key: p for key, p in zip(keys, points, strict=True) if key not in self._answers}
+        shape = (*points.shape[:-1], len(self.box.outputs))
+        return np.array(self.trajectories(list(points))).reshape(shape)
+
+    def trajectories(self, calls: Sequence[Array]) -> list[Array]:
+        """As calling the evaluator, for trajectories that need not be of one length."""
+        keys = [call.tobytes() for call in calls]
+        fresh = {key: c for key, c in zip(keys, calls, strict=True) if key not in self._answers}
         if len(fresh) > self.meter.left:
             raise OutOfCalls
         if fresh:
-            run = self._calculate if self.study.model is None else self._simulate
-            self._answers.update(zip(fresh, run(np.array(list(fresh.values()))), strict=True))
-        shape = (*points.shape[:-1], len(self.box.outputs))
-        return np.array([self._answers[key] for key in keys]).reshape(shape)
+            points = list(fresh.values())
+            outputs = (
+                self._simulate(points) if self.study.model else self._calculate(np.array(points))
+            )
+            self._answers.update(zip(fresh, outputs, strict=True))
+        return [self._answers[key] for key in keys]
 
     def earlier(self) -> list[tuple[Array, Array]]:
         """The inputs and outputs of the earlier runs that fit this model, as rows over time."""
@@ -103,17 +110,19 @@ class Evaluator:
         )
         return outputs
 
-    def _simulate(self, points: Array) -> Array:
+    def _simulate(self, points: list[Array]) -> list[Array]:
         model, simulator = self.study.model, self.context.simulator
         if model is None or simulator is None:
             raise SimulatorError("the study has a [model], but nothing was given to run it")
-        outputs = np.full((*points.shape[:-1], len(self.box.outputs)), np.nan)
+        outputs = [np.full((*point.shape[:-1], len(model.outputs)), np.nan) for point in points]
         for index, answer in enumerate(simulator([self._named(point) for point in points])):
             self.meter.calls += answer.attempts
             self.meter.replayed += answer.attempts == 0
             self.failed += max(answer.attempts - (not answer.error), 0)
             if not answer.error:
-                outputs[index] = stack([np.asarray(answer.outputs[n]) for n in model.outputs], None)
+                outputs[index][:] = stack(
+                    [np.asarray(answer.outputs[n]) for n in model.outputs], None
+                )
             elif model.stop_on_failure:
                 where = describe_point(self._named(points[index]))
                 raise SimulatorError(f"the simulator failed at {where}: {answer.error}")

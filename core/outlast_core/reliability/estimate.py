@@ -12,7 +12,7 @@ from outlast_core.study import Study
 _NEGLIGIBLE_SHARE = 0.25
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Goals:
     """How well each mode's Pf must be known: to `tolerance` of itself, or of a floor if it is less.
 

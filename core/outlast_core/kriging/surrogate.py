@@ -1,0 +1,185 @@
+"""A stand-in for the black box that gives each inequality's margin, and how sure it is of it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from outlast_core.arrays import Array, Values
+from outlast_core.formulas import Formula, Inequality, Program
+from outlast_core.kriging.axes import Axes
+from outlast_core.kriging.response import Response
+from outlast_core.kriging.screening import screened
+from outlast_core.model.black_box import BlackBox
+from outlast_core.model.evaluator import stack
+from outlast_core.model.margins import FormulaMargins
+
+_SCREENED_FROM = 48  # nodes
+_SECANT = 2.0  # standard deviations over which an output's doubt is carried through a formula
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """An inequality that holds one output against a bound that has no output in it."""
+
+    output: int
+    bound: Formula
+    sign: float  # +1 if it fails below the bound
+
+
+def threshold_of(box: BlackBox, leaf: Inequality) -> Threshold | None:
+    for side, bound, sign in ((leaf.left, leaf.right, 1.0), (leaf.right, leaf.left, -1.0)):
+        for index, output in enumerate(box.outputs):
+            if side == Formula.name(output) and bound.names.isdisjoint(box.outputs):
+                return Threshold(index, bound, sign)
+    return None
+
+
+def outputs_of(box: BlackBox, leaf: Inequality) -> list[int]:
+    return [i for i, name in enumerate(box.outputs) if name in leaf.left.names | leaf.right.names]
+
+
+def warpable(box: BlackBox, output: int) -> bool:
+    """A warp need never be undone if the output is only ever compared with bounds."""
+    users = [leaf for leaf in box.inequalities if output in outputs_of(box, leaf)]
+    return all(threshold_of(box, leaf) for leaf in users)
+
+
+class Surrogate:
+    """`responses` has a model for each output that a limit state uses, by the output's index."""
+
+    def __init__(self, box: BlackBox, axes: Axes, responses: dict[int, Response]) -> None:
+        self.box, self.axes, self.responses = box, axes, responses
+        self._thresholds = [threshold_of(box, leaf) for leaf in box.inequalities]
+        self._formulas = [FormulaMargins([leaf]) for leaf in box.inequalities]
+        self._inputs = Program(list(box.inputs.values()))
+        sides = [side for leaf in box.inequalities for side in (leaf.left, leaf.right)]
+        used = {name for formula in (*sides, *box.inputs.values()) for name in formula.names}
+        self.names = sorted(used - set(box.outputs))  # all that a margin depends on
+
+    def margins(self, shift: float = 0.0) -> "SurrogateMargins":
+        """The mean margins, moved towards safety by `shift` standard deviations."""
+        return SurrogateMargins(self, shift)
+
+    def points(self, values: Values, shape: tuple[int, ...]) -> Array:
+        """Where these values lie on the axes."""
+        return stack(self.axes.of_columns(self._inputs(values)), shape)
+
+    def predict(self, values: Values, shape: tuple[int, ...]) -> tuple[list[Array], list[Array]]:
+        """Each inequality's mean margin and its standard deviation, at every point."""
+        points = self.points(values, shape).reshape(int(np.prod(shape)), len(self.axes))
+        outputs = {i: np.reshape(r.predict(points), (2, *shape)) for i, r in self.responses.items()}
+        means = {index: output[0] for index, output in outputs.items()}
+        margins = self._margins(values, means)
+        deviations = {index: output[1] for index, output in outputs.items()}
+        return margins, self._deviations(values, means, deviations, margins)
+
+    def mean(self, values: Values, shape: tuple[int, ...]) -> list[Array]:
+        points = self.points(values, shape).reshape(int(np.prod(shape)), len(self.axes))
+        means = {i: r.process.mean(points).reshape(shape) for i, r in self.responses.items()}
+        return self._margins(values, means)
+
+    def mean_on_grid(self, values: Values, shape: tuple[int, int]) -> list[Array] | None:
+        """As one matrix product for each response; None unless only time varies along a life."""
+        columns = self.axes.of_columns(self._inputs(values))
+        split = len(columns) - self.axes.temporal
+        if any(column.ndim == 2 and column.shape[1] > 1 for column in columns[:split]):
+            return None
+        rows = stack(columns[:split], (shape[0], 1))[:, 0]
+        instants = stack(columns[split:], (1, shape[1] if self.axes.temporal else 1))[0]
+        means = {i: r.process.mean_on_grid(rows, instants) for i, r in self.responses.items()}
+        return self._margins(values, means)
+
+    def _margins(self, values: Values, means: dict[int, Array]) -> list[Array]:
+        margins = []
+        for index, threshold in enumerate(self._thresholds):
+            if threshold is None:
+                margins.append(self._through_formula(index, values, means))
+                continue
+            bound = self.responses[threshold.output].warp(threshold.bound(values))
+            mean = means[threshold.output]
+            margin = mean - bound if threshold.sign > 0 else bound - mean
+            margins.append(margin if self.box.inequalities[index].strict else margin - 1e-200)
+        return margins
+
+    def _through_formula(self, leaf: int, values: Values, outputs: dict[int, Array]) -> Array:
+        def margin(outputs: dict[int, Array]) -> Array:
+            named = {self.box.outputs[index]: output for index, output in outputs.items()}
+            return np.asarray(self._formulas[leaf]({**values, **named}, ())[0])
+
+        result = margin(outputs)
+        if np.isnan(result).any():
+            # The prediction, and not the formula, may have left the domain: sqrt(energy), say.
+            seen = {index: self.responses[index].process.values for index in outputs}
+            clipped = {i: np.clip(x, seen[i].min(), seen[i].max()) for i, x in outputs.items()}
+            result = np.where(np.isnan(result), margin(clipped), result)
+        return result
+
+    def _deviations(
+        self,
+        values: Values,
+        means: dict[int, Array],
+        spreads: dict[int, Array],
+        margins: list[Array],
+    ) -> list[Array]:
+        deviations = []
+        for leaf, (threshold, margin) in enumerate(zip(self._thresholds, margins, strict=True)):
+            if threshold is not None:
+                deviations.append(spreads[threshold.output])
+                continue
+            variance = np.zeros(margin.shape)
+            for output in outputs_of(self.box, self.box.inequalities[leaf]):
+                steps = (means[output] + sign * _SECANT * spreads[output] for sign in (-1, 1))
+                moved = [self._through_formula(leaf, values, {**means, output: x}) for x in steps]
+                # Only a move towards zero can change the verdict.
+                towards = np.where(margin < 0, np.fmax(*moved) - margin, margin - np.fmin(*moved))
+                variance = variance + (np.fmax(towards, 0) / _SECANT) ** 2
+            deviations.append(np.sqrt(variance))
+        return deviations
+
+    @cached_property
+    def instants_to_resolve(self) -> int:
+        """How many instants of a life it takes to follow the standard deviation over time."""
+        if not self.axes.temporal:
+            return 2
+        shortest = min(
+            r.process.hyper.lengths[-self.axes.temporal :].min() for r in self.responses.values()
+        )
+        return int(np.clip(3 * np.sqrt(12) / shortest, 9, 33))
+
+
+@dataclass(frozen=True)
+class SurrogateMargins:
+    surrogate: Surrogate
+    shift: float
+    paid = False
+
+    def __call__(self, values: Values, shape: tuple[int, int]) -> Sequence[Array]:
+        means = self.surrogate.mean_on_grid(values, shape) if shape[1] > 1 else None
+        if means is not None and not self.shift:
+            return means
+        if means is not None:
+            spreads = self._interpolated_deviations(values, shape)
+            return [mean + self.shift * spread for mean, spread in zip(means, spreads, strict=True)]
+        if shape[1] < _SCREENED_FROM:
+            return self._pointwise(values, shape)
+        relevant = {name: values[name] for name in self.surrogate.names}
+        return screened(self._pointwise, relevant, shape, roughly=self.shift != 0)
+
+    def _pointwise(self, values: Values, shape: tuple[int, ...]) -> list[Array]:
+        if not self.shift:
+            return self.surrogate.mean(values, shape)
+        means, spreads = self.surrogate.predict(values, shape)
+        return [mean + self.shift * spread for mean, spread in zip(means, spreads, strict=True)]
+
+    def _interpolated_deviations(self, values: Values, shape: tuple[int, int]) -> list[Array]:
+        count = min(self.surrogate.instants_to_resolve, shape[1])
+        nodes = np.linspace(0, shape[1] - 1, count).round().astype(int)
+        few = {
+            name: np.asarray(x)[:, nodes] if np.shape(x)[1:] == shape[1:] else x
+            for name, x in values.items()
+        }
+        hats = np.array([np.interp(np.arange(shape[1]), nodes, hat) for hat in np.eye(count)])
+        spreads = self.surrogate.predict(few, (shape[0], count))[1]
+        return [np.broadcast_to(spread, (shape[0], count)) @ hats for spread in spreads]

@@ -1,0 +1,45 @@
+"""Increasing maps of a response, under which it may be smoother than it is itself."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from outlast_core.arrays import Array
+
+_POWERS = (2.0, 0.0, -1.0, -2.0)
+
+
+@dataclass(frozen=True)
+class Warp:
+    """Box and Cox's power of y / unit, a positive number. Power 1 leaves any response as it is.
+
+    The square undoes an absolute value, the logarithm a product, and the negative powers a
+    quotient or a resonance.
+    """
+
+    power: float = 1.0
+    unit: float = 1.0
+
+    def __call__(self, y: Array | float) -> Array:
+        if self.power == 1:
+            return np.asarray(y)
+        ratio = np.maximum(np.divide(y, self.unit), 1e-100)
+        warped = np.log(ratio) if self.power == 0 else ratio**self.power / self.power
+        return np.sign(self.unit) * warped
+
+    def log_slope(self, y: Array) -> float:
+        """The mean of log(d warp / dy), which makes likelihoods under two warps comparable."""
+        if self.power == 1:
+            return 0.0
+        return float((self.power - 1) * np.log(y / self.unit).mean() - np.log(abs(self.unit)))
+
+    def covers(self, y: Array) -> bool:
+        return self.power == 1 or bool(np.all(y / self.unit > 1e-30))
+
+
+def warps_for(y: Array) -> list[Warp]:
+    """Those worth trying: the powers, if the response keeps one sign and varies enough."""
+    unit = float(np.median(y))
+    if unit == 0 or not Warp(0, unit).covers(y) or np.ptp(y) < 0.02 * abs(unit):
+        return [Warp()]
+    return [Warp(), *(Warp(power, unit) for power in _POWERS)]

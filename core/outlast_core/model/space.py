@@ -1,0 +1,66 @@
+"""The designs that may be chosen, as points of a unit cube."""
+
+import numpy as np
+
+from outlast_core.arrays import Array, Design
+from outlast_core.study import DesignVariable, Study
+
+
+class DesignSpace:
+    """A variable that has only one possible value gets no axis."""
+
+    def __init__(self, study: Study) -> None:
+        self._nominal = study.nominal_design
+        self.variables = {name: v for name, v in study.design.items() if v.lower < v.upper}
+        self.lower = np.array([variable.lower for variable in self.variables.values()])
+        self.width = np.array([variable.upper for variable in self.variables.values()]) - self.lower
+        self.discrete = np.array(
+            [v.integer or bool(v.choices) for v in self.variables.values()], bool
+        )
+
+    def __len__(self) -> int:
+        return len(self.variables)
+
+    def design(self, point: Array) -> dict[str, float]:
+        """The nearest design that is allowed."""
+        values = (self.lower + self.width * np.clip(point, 0, 1)).tolist()
+        pairs = zip(self.variables.items(), values, strict=True)
+        return self._nominal | {name: _nearest(variable, x) for (name, variable), x in pairs}
+
+    def point(self, design: Design) -> Array:
+        return (np.array([design[name] for name in self.variables]) - self.lower) / self.width
+
+    def snapped(self, point: Array) -> Array:
+        return self.point(self.design(point))
+
+    def neighbours(self, point: Array) -> list[Array]:
+        """The points one step away in one discrete variable."""
+        design, found = self.design(point), []
+        for name, variable in self.variables.items():
+            steps = [design[name] - 1, design[name] + 1] if variable.integer else []
+            if variable.choices:
+                at = variable.choices.index(design[name])
+                steps = list(variable.choices[max(at - 1, 0) : at + 2])
+            allowed = (
+                x for x in steps if variable.lower <= x <= variable.upper and x != design[name]
+            )
+            found += [self.point(design | {name: x}) for x in allowed]
+        return found
+
+    def latin_hypercube(self, count: int, rng: np.random.Generator) -> Array:
+        from scipy.stats import qmc
+
+        if not len(self):
+            return np.zeros((count, 0))
+        return qmc.LatinHypercube(len(self), rng=rng).random(count)
+
+    def spread(self, count: int, rng: np.random.Generator) -> list[dict[str, float]]:
+        return [self.design(point) for point in self.latin_hypercube(count, rng)]
+
+
+def _nearest(variable: DesignVariable, value: float) -> float:
+    if variable.choices:
+        return min(variable.choices, key=lambda choice: abs(choice - value))
+    if variable.integer:
+        return float(np.clip(round(value), np.ceil(variable.lower), np.floor(variable.upper)))
+    return min(max(value, variable.lower), variable.upper)

@@ -1,0 +1,130 @@
+"""How much of Pf a surrogate leaves in doubt, and where."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from outlast_core.arrays import Array, Indices, Mask
+from outlast_core.kriging.screening import at_points
+from outlast_core.kriging.surrogate import Surrogate
+from outlast_core.model.black_box import inequalities
+from outlast_core.model.trial import Trial
+from outlast_core.parallel import map_on_threads, slices
+from outlast_core.reliability.estimate import Goals
+from outlast_core.reliability.samplers import Sample
+from outlast_core.reliability.subset import descend, level_size, plain_sample
+
+# With the chance of a wrong verdict weighted by this, a boundary in a smooth density gives the
+# probability between the mean and 1.96 standard deviations: as if all errors had the same sign.
+# Unlike that band, the sum also counts a small chance of error over a large region.
+_BAND = 1.96 * np.sqrt(2 * np.pi)
+_PESSIMISM = 2.0  # standard deviations; the search heads for where failure is this plausible
+_SMALLEST_PF = 1e-9  # below this, Pf is bounded and not measured
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """Rows are weighted lives; each counts towards the modes that it was drawn for."""
+
+    latent: Array
+    weights: Array  # (lives, modes)
+    scores: Array  # (lives, modes): the margin in standard deviations of its own error
+    nodes: Indices  # (lives, modes): the instant that decides
+    leaves: Indices  # (lives, modes): the inequality that decides
+    grain: Array  # by mode: the least probability that these lives can show
+
+    @property
+    def pf(self) -> Array:
+        return (self.weights * (self.scores < 0)).sum(axis=0)
+
+    @property
+    def by_life(self) -> Array:
+        return self.weights * _BAND * special.ndtr(-np.abs(self.scores))
+
+    def errors(self, unknown: Mask | None = None) -> tuple[Array, Array]:
+        """How far below and above `pf` the truth may lie. `unknown` lives could go either way."""
+        doubt, failed = self.by_life, self.scores < 0
+        if unknown is not None:
+            doubt = np.where(unknown, self.weights, doubt)
+        return np.minimum((doubt * failed).sum(axis=0), self.pf), (doubt * ~failed).sum(axis=0)
+
+
+def allowed_doubt(goals: Goals, pf: Array) -> Array:
+    return np.maximum(goals.allowed(pf), goals.tolerance * _SMALLEST_PF)
+
+
+def assess(trial: Trial, surrogate: Surrogate, goals: Goals, rng: np.random.Generator) -> Doubt:
+    """`trial` samples the surrogate's mean. Lives are drawn afresh, finely where they might fail."""
+    wary = Trial(trial.study, trial.design, surrogate.margins(-_PESSIMISM), trial.grid)
+    wary.bridged = False
+    size = 4096 if trial.nodes == 1 else 2048 if trial.inputs.size == trial.inputs.leading else 768
+    start = plain_sample(wary, level_size(wary, size), rng)
+    modes = len(goals.floors)
+    parts, served = [], []
+    grain = np.full(modes, start.weights[0])
+    for mode in np.flatnonzero(goals.wanted):
+        floor = (
+            max(goals.tolerance * min(goals.floors[mode], 1e-3), goals.tolerance * _SMALLEST_PF) / 4
+        )
+        *outer, inner = descend(wary, mode, start, rng, floor).strata
+        strata = [_thinned(stratum, mode) for stratum in outer] + [inner]
+        # A limit state without a goal of its own is judged on the system's lives.
+        columns = np.arange(modes) == mode
+        columns |= ~goals.wanted & (mode == np.flatnonzero(goals.wanted)[-1])
+        if not outer and parts and parts[-1] is start:
+            served[-1] |= columns
+            continue
+        parts.append(start if not outer else Sample.join(strata))
+        served.append(columns)
+        grain[columns if trial.study.is_series else mode] = inner.weights[0]
+    latent = np.concatenate([part.latent for part in parts])
+    weights = np.concatenate([np.outer(p.weights, s) for p, s in zip(parts, served, strict=True)])
+    blocks = [latent[rows] for rows in slices(len(latent), min(trial.block, 4096))]
+    verdicts = map_on_threads(lambda block: _verdicts(trial, wary, surrogate, block), blocks)
+    scores, nodes, leaves = (np.concatenate(column) for column in zip(*verdicts, strict=True))
+    return Doubt(latent, weights, scores, nodes, leaves, grain)
+
+
+def _thinned(stratum: Sample, mode: int) -> Sample:
+    """Lives outside the innermost level are fairly sure to be safe; the nearest are kept whole."""
+    order = np.argsort(stratum.worst[:, mode])
+    near, far = stratum.take(order[: len(order) // 8]), stratum.take(order[len(order) // 8 :: 6])
+    return Sample.join([near, Sample(far.latent, 6 * far.weights, far.worst)])
+
+
+def _verdicts(
+    trial: Trial, wary: Trial, surrogate: Surrogate, latent: Array
+) -> tuple[Array, Indices, Indices]:
+    """Each life is judged at two instants for each limit state: the worst, and the worst plausible."""
+    study, count = trial.study, len(latent)
+    values, rows = trial.inputs.values(latent), np.arange(count)
+    nodes = np.zeros((count, 1), np.intp)
+    if trial.nodes > 1:
+        margins = [m for view in (trial, wary) for m in view.limit_margins(values, count)]
+        nodes = np.column_stack([margin.argmin(axis=1) for margin in margins])
+    chosen = at_points(values, (count, trial.nodes), rows[:, None], nodes)
+    means, deviations = surrogate.predict(chosen, nodes.shape)
+    with np.errstate(all="ignore"):
+        ratios = [
+            np.broadcast_to(m / d, nodes.shape) for m, d in zip(means, deviations, strict=True)
+        ]
+    by_leaf = np.clip(np.nan_to_num(ratios, nan=1e6), -1e6, 1e6)
+    index = {leaf: position for position, leaf in enumerate(inequalities(study))}
+
+    scores, instants, leaves = [], [], []
+    for condition in study.limit_states.values():
+        over_time = condition.combine(lambda leaf: by_leaf[index[leaf]])
+        when = over_time.argmin(axis=1)
+        own = np.array([index[leaf] for leaf in condition.leaves])
+        scores.append(over_time[rows, when])
+        instants.append(nodes[rows, when])
+        leaves.append(own[np.abs(by_leaf[own][:, rows, when] - scores[-1]).argmin(axis=0)])
+    # Scores combine as margins do: this is the composite U of Fauriat and Gayton (2014).
+    system = study.system.combine(dict(zip(study.limit_states, scores, strict=True)).__getitem__)
+    decisive = np.abs(np.array(scores) - system).argmin(axis=0)
+    return (
+        np.column_stack([*scores, system]),
+        np.column_stack([*instants, np.array(instants)[decisive, rows]]),
+        np.column_stack([*leaves, np.array(leaves)[decisive, rows]]),
+    )

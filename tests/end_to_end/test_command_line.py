@@ -68,6 +68,7 @@ def wear_cost(size, price=20, rate=0.05):
 class Shell:
     def __init__(self, folder, address):
         self.folder = folder
+        self.started = []
         self.environment = os.environ | {"OUTLAST_SERVER": address, "RIG": str(folder / "calls")}
         for name, text in {
             "wear.toml": WEAR,
@@ -78,7 +79,7 @@ class Shell:
             (folder / name).write_text(text, "utf-8")
 
     def start(self, *words, stderr=subprocess.PIPE, flags=()):
-        return subprocess.Popen(
+        process = subprocess.Popen(
             [sys.executable, *flags, "-m", "outlast", *map(str, words)],
             cwd=self.folder,
             env=self.environment,
@@ -88,6 +89,8 @@ class Shell:
             # A test run in the background would otherwise pass on its deafness to Ctrl-C.
             preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         )
+        self.started.append(process)
+        return process
 
     def __call__(self, *words, code=0, flags=()):
         process = self.start(*words, flags=flags)
@@ -111,7 +114,9 @@ class Shell:
 
 @pytest.fixture
 def outlast(tmp_path, server):  # noqa: F811
-    return Shell(tmp_path, server.address)
+    yield (shell := Shell(tmp_path, server.address))
+    for process in shell.started:
+        process.kill()
 
 
 def test_json_has_the_promised_fields_and_the_right_answer(outlast):

@@ -89,7 +89,7 @@ def test_the_client_alone_works_at_its_lowest_versions_without_scipy(tmp_path, s
         "--python",
         scripts / "python",
     ]
-    run(*uv, "--resolution", "lowest-direct", "--only-binary", ":all:", ROOT / "client")
+    run(*uv, "--resolution", "lowest-direct", ROOT / "client")
     assert "No module named 'scipy'" in run(scripts / "python", "-c", "import scipy", code=1)
     check_it_runs_an_example(scripts / "outlast", tmp_path, "--server", server.address)
     assert "Converged" in run(

@@ -21,7 +21,7 @@ Cell = str | Text
 
 _FRONT_ROWS = 15
 _STOPS = {
-    "converged": "its stopping rule was met",
+    "converged": "the method's stopping rule was met",
     "max_calls": "the budget of model calls ran out (analysis.max_calls)",
     "max_samples": "the budget of samples ran out (analysis.max_samples)",
     "max_cost_evaluations": "the budget of designs ran out (optimization.max_cost_evaluations)",

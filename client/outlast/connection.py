@@ -91,6 +91,8 @@ class Connection:
         tls_cert: str | Path | None = None,
         tls_key: str | Path | None = None,
     ) -> None:
+        # gRPC would print notes of its own on standard error, as when a server says goodbye.
+        os.environ.setdefault("GRPC_VERBOSITY", "NONE")
         server = server or (None if store else os.environ.get("OUTLAST_SERVER"))
         self._private = None if server else PrivateServer.of(store)
         self._restarting = threading.Lock()

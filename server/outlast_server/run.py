@@ -11,7 +11,7 @@ from contextlib import suppress
 from outlast.v1 import service_pb2 as pb
 from outlast.v1.result_pb2 import Result
 from outlast_server.compute.frames import Frame
-from outlast_server.compute.pool import JobProcess
+from outlast_server.compute.pool import JobProcess, ProcessLost
 from outlast_server.errors import Refusal
 from outlast_server.parts import Parts
 from outlast_server.points import Answer, Call
@@ -36,6 +36,13 @@ class Run:
         self._started = False
 
     async def result(self) -> Result:
+        with suppress(ProcessLost):
+            return await self._play_to_end()
+        # If all our processes are being killed, ours is next: start no new ones just yet.
+        await asyncio.sleep(0.5)
+        return await self._play_to_end()
+
+    async def _play_to_end(self) -> Result:
         while True:
             with suppress(_StartOver):
                 await self._answered.wait()

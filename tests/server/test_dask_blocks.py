@@ -8,7 +8,8 @@ from tests.servers import running_server, wait_until
 
 
 def test_a_worker_killed_in_mid_run_changes_nothing_in_the_answer(connection, tmp_path):
-    study = formula_study(analysis={"method": "monte_carlo", "tolerance": 0.005})
+    analysis = {"method": "monte_carlo", "tolerance": 0.02}
+    study = formula_study("a + b*t > 3.5", time={"end": 1, "nodes": 1000}, analysis=analysis)
     local = result(connection, submit(connection, study, seed=5))
     with (
         LocalCluster(

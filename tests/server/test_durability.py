@@ -112,11 +112,13 @@ def test_a_cancelled_job_that_does_not_stop_is_killed(server, connection):
 
 
 def test_the_server_outlives_its_nursery(server, connection):
-    finished(connection, submit(connection, formula_study()))
+    job = submit(connection, simulator_study())
+    ran = work(connection, job, calls=2)
     descendants = psutil.Process(server.process.pid).children(recursive=True)
     os.killpg(os.getpgid(descendants[0].pid), signal.SIGKILL)
     wait_until(lambda: all(map(is_gone, descendants)))
-    assert result(connection, submit(connection, formula_study())).converged
+    ran += work(connection, job)
+    assert result(connection, job).model_calls == len(ran)
 
 
 @linux_only

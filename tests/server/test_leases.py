@@ -224,7 +224,7 @@ def test_formula_calls_are_recorded_for_a_later_job(connection):
 def test_arrays_over_4_mb_pass_a_channel_with_the_default_limit(server, connection):
     nodes = 600_000
     model = {"inputs": ["a", "t"], "outputs": ["y"], "trajectory": True}
-    analysis = {"method": "form"}
+    analysis = {"method": "monte_carlo", "max_calls": 100}
     study = formula_study("y > 2", time={"end": 1, "nodes": nodes}, model=model, analysis=analysis)
     job = submit(connection, study)
     with grpc.insecure_channel(server.address, [("grpc.enable_http_proxy", 0)]) as channel:

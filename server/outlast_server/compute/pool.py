@@ -16,6 +16,10 @@ class ProcessDied(Refusal):
     pass
 
 
+class ProcessLost(ProcessDied):
+    """It went down with the nursery, through no fault of its work, which can be tried again."""
+
+
 class JobProcess:
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self._reader = reader
@@ -40,7 +44,7 @@ class JobProcess:
             (length,) = frames.LENGTH.unpack(await self._reader.readexactly(frames.LENGTH.size))
             kind, body = frames.decode(await self._reader.readexactly(length))
         except (EOFError, ConnectionError):
-            raise ProcessDied("INTERNAL", "its process was lost") from None
+            raise ProcessLost("INTERNAL", "its process was lost; see the server's log") from None
         if kind == "exit":
             raise ProcessDied("INTERNAL", f"its process {_describe_exit(body)}")
         if kind == "retire":
@@ -92,7 +96,13 @@ class Pool:
 
     async def compute(self, function: str, *arguments: object) -> Any:
         """Run a short computation for a call, away from the event loop and within limits."""
-        async with self._calls, self.process() as process:
+        async with self._calls:
+            with suppress(ProcessLost):
+                return await self._compute(function, arguments)
+            return await self._compute(function, arguments)
+
+    async def _compute(self, function: str, arguments: tuple[object, ...]) -> Any:
+        async with self.process() as process:
             process.call(function, *arguments)
             try:
                 async with asyncio.timeout(limits.CALL_SECONDS):

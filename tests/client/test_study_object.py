@@ -82,6 +82,7 @@ def test_later_settings_win_and_the_original_stays():
         ("design.n.choices=[1, 2", "brackets"),
         ("constants.Length=3", "did you mean 'length'"),
         ("random.z=null", "no such key"),
+        ("0=2", "unknown key"),
     ],
 )
 def test_a_bad_setting_is_refused(setting, words):
@@ -98,6 +99,21 @@ def test_a_setting_can_mend_a_file_and_is_not_blamed_on_its_lines(tmp_path):
     assert [(problem.file, problem.line) for problem in caught.value.problems] == [
         ("override", None)
     ]
+
+
+def test_a_problem_is_placed_at_the_nearest_line_of_whoever_caused_it(tmp_path):
+    path = tmp_path / "study.toml"
+    path.write_text("[random.x]\nmean = 1\n[random.X]\nmean = 1\n")
+    study = Study.load(path, {"random.y.std": 1, "random.x.std": 1})
+    places = {
+        "random.x.distribution": (str(path), 1),
+        "random.X.mean": (str(path), 4),
+        "limit_state": (str(path), None),
+        "random.y.distribution": ("override", None),
+        "reuse_job_ids[0]": ("", None),
+    }
+    found = study.locate(outlast.Problem(field, "is wrong") for field in places)
+    assert {problem.field: (problem.file, problem.line) for problem in found} == places
 
 
 def test_numpy_values_and_paths_are_plain_values():

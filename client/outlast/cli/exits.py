@@ -17,8 +17,10 @@ class _Notes(logging.Handler):
 
 
 def exit_code_of(command: Callable[[], object]) -> int:
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
+    for name in ("stdout", "stderr"):
+        if (stream := getattr(sys, name)) is None:  # closed, as by 2>&-
+            setattr(sys, name, io.StringIO())
+        elif isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # Greek names on an ASCII terminal
     warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
     logging.getLogger("outlast").addHandler(_Notes())

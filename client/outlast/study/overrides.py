@@ -62,8 +62,8 @@ def apply_overrides(
 def _steps(key: str) -> list[Step]:
     if len(key) > 500 or not re.fullmatch(r"[^.\[\]]+(\.[^.\[\]]+|\[[0-9]+\])*", key):
         raise BadValue("expected a key such as random.E.std or correlation[0].rho")
-    parts = (part.strip(" \"'") for part in re.findall(r"[^.\[\]]+", key))
-    return [int(part) if re.fullmatch("[0-9]+", part) else part for part in parts]
+    table, *parts = (part.strip(" \"'") for part in re.findall(r"[^.\[\]]+", key))
+    return [table, *(int(part) if re.fullmatch("[0-9]+", part) else part for part in parts)]
 
 
 def _replace(old: Any, steps: list[Step], value: object, message: Descriptor | None) -> Any:

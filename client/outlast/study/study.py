@@ -139,13 +139,21 @@ class Study:
             loose.setdefault(plain(path), line)
 
         def place(problem: Problem) -> Problem:
-            path = problem.field
-            if problem.file or path.split(".")[0] in ("seed", "request_id", "reuse_job_ids"):
-                return problem
-            if any(is_within(plain(path), plain(key)) for key in origin.overridden):
-                return replace(problem, file="override")
+            path, missing = problem.field, problem.field
             while path and plain(path) not in loose:
-                path = parent_of(path)
+                path, missing = parent_of(path), path
+            # An override may have replaced the field, or made the table that the file lacks.
+            if not problem.file and any(
+                is_within(plain(problem.field), key)
+                or (missing != path and is_within(key, plain(missing)))
+                for key in map(plain, origin.overridden)
+            ):
+                return replace(problem, file="override")
+            is_argument = (
+                missing and not path and missing not in self.message.DESCRIPTOR.fields_by_name
+            )
+            if problem.file or is_argument:
+                return problem
             line = exact.get(path) or loose.get(plain(path))
             return replace(problem, file=str(origin.path), line=line)
 

@@ -10,6 +10,7 @@ from outlast_core.methods.registry import method_for
 from outlast_core.model.grid import period_ends, time_grid
 from outlast_core.model.summaries import call_at_means, input_summaries
 from outlast_core.optimization.constraints import slacks
+from outlast_core.optimization.driver import check_optimizable, find_optimum
 from outlast_core.reliability.estimate import Estimate, Goals
 from outlast_core.reliability.summary import reliabilities, series_bounds
 from outlast_core.results import InputSummary, Result
@@ -26,11 +27,24 @@ def analyze(study: Study, context: Context) -> Result:
 
 
 def optimize(study: Study, context: Context) -> Result:
-    raise NotImplementedError(replace)
+    """The design of least expected cost that meets the study's targets and constraints."""
+    check_optimizable(study)
+    run = Run(study, context, optimizing=True)
+    optimum = find_optimum(run, method_for(study, optimizing=True)(run))
+    return replace(
+        _result(run, optimum.design, optimum.estimate),
+        optimizer=optimum.optimizer,
+        cost_evaluations=optimum.evaluations,
+        path=optimum.path,
+        front=optimum.front,
+        sweep=optimum.sweep,
+    )
 
 
 def check_fit(study: Study, *, optimizing: bool) -> None:
     """Raise `InvalidStudy`, at once, if the chosen methods cannot do this job."""
+    if optimizing:
+        check_optimizable(study)
     method_for(study, optimizing=optimizing)
     time_grid(study, study.nominal_design)
 

@@ -84,6 +84,8 @@ class AdaptiveKriging(SampledMethod):
         self._reason = "converged"
         while most_steps is None or steps < most_steps:
             standing = self._assess(design, goals)
+            if most_steps is not None and standing.excess <= 1:
+                break
             candidates = self._next_calls(standing, goals)
             if not candidates:
                 break

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from outlast_core.arrays import Array, Mask
+from outlast_core.model.grid import period_ends
 from outlast_core.results import LearningStep, StopReason
 from outlast_core.study import Study
 
@@ -33,7 +34,11 @@ class Goals:
             if mode in study.cost.failure:
                 shares[index] = _NEGLIGIBLE_SHARE
         floors[-1] = 0
-        return cls(tolerance or study.analysis.tolerance, floors, shares)
+        tolerance = tolerance or study.analysis.tolerance
+        if any(target.per_period for target in study.targets.values()):
+            # One period holds only part of the failures, and so has a larger relative error.
+            tolerance /= min(np.sqrt(len(period_ends(study))), 3)
+        return cls(tolerance, floors, shares)
 
     def with_every_mode(self) -> "Goals":
         return Goals(self.tolerance, self.floors, np.minimum(self.shares, _NEGLIGIBLE_SHARE))

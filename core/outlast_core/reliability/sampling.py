@@ -208,6 +208,8 @@ def nothing_known(trial: Trial, method: str, upper: Array | None = None) -> Esti
 _ADVICE = {
     "max_calls": "The budget of model calls ran out first; raise analysis.max_calls to go on.",
     "max_samples": "The budget of samples ran out first; raise analysis.max_samples to go on.",
+    "max_cost_evaluations": "The search was cut short by optimization.max_cost_evaluations.",
+    "infeasible": "No design was found that meets every target and constraint; this one comes nearest.",
     "time_grid": "The answer was still changing on the finest time grid that was tried.",
     "stalled": "More work would not narrow the interval to the tolerance.",
 }

@@ -20,6 +20,7 @@ from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -166,7 +167,8 @@ def latency(server: Any) -> bool:
     example = Path(wire.__file__).parent / "examples" / "quadratic.toml"
     store = server.store.with_name("private")
     command = [sys.executable, "-m", "outlast", "analyze", example, "--json", "--store", store]
-    cold = statistics.median(seconds(subprocess.check_output, command) for _ in range(5))
+    analyze = partial(subprocess.run, command, check=True, capture_output=True)
+    cold = statistics.median(seconds(analyze) for _ in range(5))
     print(f"latency  warm FORM job {warm * 1e3:.1f} ms; cold `outlast analyze` {cold:.2f} s")
     return True
 

@@ -1,4 +1,3 @@
 from tests.server.support import connection
-from tests.servers import server
 
-__all__ = ["connection", "server"]
+__all__ = ["connection"]

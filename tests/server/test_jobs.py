@@ -10,6 +10,7 @@ import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection_pb2, reflection_pb2_grpc
 
+from outlast.connection import Connection
 from outlast.errors import JobCancelled
 from outlast.v1 import service_pb2 as pb
 from outlast.v1.study_pb2 import Study
@@ -229,3 +230,17 @@ def test_a_second_server_fails_at_once(server, tmp_path, clash):
     assert ended.returncode == 1
     assert {"port": "already in use", "store": "another server"}[clash] in ended.stderr
     assert "Traceback" not in ended.stderr
+
+
+def test_a_log_that_nobody_reads_holds_up_no_call(tmp_path):
+    command = [sys.executable, "-m", "outlast", "serve", "--listen", "127.0.0.1:0", "--store"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([*command, tmp_path], **pipes, text=True) as process:
+        try:
+            with Connection(process.stdout.readline().split()[-1]) as connection:
+                for _ in range(700):  # more lines than a pipe holds
+                    assert not listed(connection)
+            process.terminate()
+            assert process.wait(60) == 0
+        finally:
+            process.kill()

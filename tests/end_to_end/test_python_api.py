@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import outlast
+from outlast.running import Run
 from tests.servers import running_server, server, wait_until  # noqa: F401
 
 PHI = NormalDist().cdf
@@ -93,6 +94,16 @@ def test_an_earlier_result_is_reused(client):
     second = client.run(RIG, model=margin, reuse=first)
     assert first.model_calls == second.reused_calls > 0
     assert second.model_calls == 0
+
+
+def test_an_interrupted_call_names_its_job_and_the_same_call_resumes_it(client):
+    def interrupt(event):
+        raise KeyboardInterrupt
+
+    # With no workers the job cannot finish before the interruption.
+    with pytest.raises(KeyboardInterrupt) as caught:
+        Run(client.connection, seed=5, workers=0).to_end(RIG, interrupt, margin)
+    assert client.run(RIG, model=margin, seed=5).job_id in caught.value.__notes__[0]
 
 
 def test_the_servers_problems_have_lines_and_join_the_runners(client, tmp_path):

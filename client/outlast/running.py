@@ -114,7 +114,7 @@ def _no_runner(cause: str) -> Problem:
     return Problem(
         "model",
         f"{cause}: give python, command, umbridge or fmu in the study file. "
-        "To run it elsewhere, pass 0 workers, or use ask and tell",
+        "To leave it to `outlast worker` or to ask and tell, pass --workers 0 or --detach",
     )
 
 

@@ -246,6 +246,8 @@ def _show_effort(page: _Page, result: Result) -> None:
     method = f"{result.optimizer} over {result.method}" if result.optimizer else result.method
     page.line(f"Method {method}: {', '.join(effort)}.")
     page.line(f"Stopped because {_STOPS.get(result.stop_reason, 'the method ended')}.")
+    if not result.converged and result.study.message.HasField("model"):
+        page.line(f"To go on from these model runs, add --reuse {result.job_id}.")
     page.line(f"Job {result.job_id}, seed {result.seed}, Outlast {result.version}.", "dim")
 
 

@@ -196,7 +196,7 @@ def test_numbers_pass_through_deck_and_results_exactly(tmp_path_factory, x):
         "stress=1e3,sway=-0.5",
         "stress,1000\nsway,-0.5",
         "-0.5 sway\n0.1+004 stress",
-        "sway;stress\n-0,5;1000\n",
+        "Frame 3\n\nsway;stress\n-0,5;1000\n",
         "  stress      sway\n  1.0D+03  -5.0D-01\n",
         "1000\n-0.5\n",
         "1000.0,-0.5",

@@ -224,6 +224,20 @@ def test_the_fingerprint_follows_the_model_and_nothing_else(tmp_path):
     assert len({fingerprint for fingerprint, _ in seen}) == len(seen)
 
 
+def test_a_script_that_a_callable_runs_is_part_of_the_model(tmp_path):
+    def after_a_run():
+        with runner_in(
+            tmp_path, lambda x: float(subprocess.check_output(["sh", "a.sh"]))
+        ) as runner:
+            return runner.model.fingerprint, runner.run([{"x": 1}])[0].outputs["y"]
+
+    write(tmp_path, {"a.sh": "echo 1"})
+    first = after_a_run()
+    assert after_a_run() == first
+    write(tmp_path, {"a.sh": "echo 2"})
+    assert after_a_run()[0] != first[0]
+
+
 def test_a_model_edited_in_mid_run_is_not_loaded_under_the_old_fingerprint(tmp_path):
     write(tmp_path, {"unruly.py": UNRULY})
     with runner_in(tmp_path, python="unruly:model") as runner:

@@ -118,7 +118,9 @@ class _State(pickle.Pickler):
         file = module_file(module)
         local = file is not None and is_local(file)
         home = getattr(module, "__name__", "__main__")
-        if module and local and home != "__main__":
+        # A lambda or a nested definition travels whole, and needs nothing else of its module.
+        by_name = "<" not in getattr(value, "__qualname__", "")
+        if module and local and by_name and home != "__main__":
             self.modules[home] = module
         if isinstance(value, ModuleType):
             public = {k: v for k, v in vars(value).items() if local and not k.startswith("__")}

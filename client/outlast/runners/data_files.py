@@ -16,16 +16,17 @@ from pathlib import Path
 from typing import Any
 
 from outlast.runners.fingerprint import file_digest
-from outlast.runners.sources import is_local
+from outlast.runners.sources import files_named, is_local
 
 # By path from the study's folder: the contents' digest, or None for a file that the model writes.
 Files = Mapping[str, str | None]
 
+_FILE_EVENTS = {"open", "os.rename", "subprocess.Popen", "os.system", "ctypes.dlopen"}
 _CLOCK_TICK = 0.02  # files' times lag the clock by up to this
 
 
 class FileWatch:
-    """In the model's process: the files that Python code opens, and those that its source names."""
+    """In the model's process: the files that Python code opens or runs, and that source names."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = str(folder)
@@ -44,15 +45,11 @@ class FileWatch:
         self._since = time.time() - _CLOCK_TICK
 
     def hear(self, event: str, arguments: tuple[Any, ...]) -> None:
-        if event == "open":
-            path, writing = arguments[0], bool(arguments[2] & (os.O_WRONLY | os.O_RDWR))
-        elif event == "os.rename":
-            path, writing = arguments[1], True
-        else:
+        if event not in _FILE_EVENTS:
             return
-        if isinstance(path, str | bytes | os.PathLike):
-            # An audit hook that raises would fail the model's own call.
-            with suppress(OSError, ValueError):
+        # An audit hook that raises would fail the model's own call.
+        with suppress(OSError, ValueError, TypeError):
+            for path, writing in _files_of(event, arguments):
                 full = os.path.abspath(os.fsdecode(path))
                 if not full.endswith(".pyc"):
                     self._opened[full] = writing or self._opened.get(full, False)
@@ -122,6 +119,17 @@ class DataFiles:
                 draft = note.with_suffix(f".{os.getpid()}")
                 draft.write_text(json.dumps(self._files))
                 draft.replace(note)
+
+
+def _files_of(event: str, arguments: tuple[Any, ...]) -> list[tuple[Any, bool]]:
+    """The paths that an audit event touches, and whether it writes them."""
+    if event == "open":
+        return [(arguments[0], bool(arguments[2] & (os.O_WRONLY | os.O_RDWR)))]
+    if event == "os.rename":
+        return [(arguments[1], True)]
+    words, folder = arguments[1:3] if event == "subprocess.Popen" else (arguments[:1], None)
+    line = " ".join(map(os.fsdecode, words))
+    return [(path, False) for path in files_named(line, [Path(folder or ".")])]
 
 
 def _merged(earlier: Files, later: Files) -> dict[str, str | None]:

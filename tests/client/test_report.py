@@ -168,6 +168,7 @@ def test_curves(tmp_path):
         (markup.exact, 0.00435217391, "0.00435217"),
         (markup.probability, 0.99996, "0.999960"),
         (markup.probability, 9.996e-4, "0.00100"),
+        (markup.formula, "1234.5 + " * 9 + "x\n> 1", "1234.5 + " * 4 + "… + 1234.5 + x > 1"),
         (markup.percent, 1e-5, "<0.1%"),
     ],
 )

@@ -38,6 +38,7 @@ SAME_TABLE = {
     "units below it": "t,σ\ns,MPa\n1,-1.5\n2,1250.25\n",
     "numpy": "# t σ\n1.0e0 -1.5e0\n# again\n2.0e0   1.25025D+03\n",
     "remark beside it": "t;σ\n1;-1,5;checked twice\n2;1250,25\n",
+    "commented out": "id,t,σ\n#1,1,-1.5\n# 2,9,9\n#3,2,1250.25\n",
     "header repeated": "t,σ\n1,-1.5\nt,σ\n2,1250.25\n",
     "unnamed index": ",t,σ\n0,1,-1.5\n1,2,1250.25\n",
     "markdown": "```\n| t | σ |\n|---|--:|\n| 1 | -1.5 |\n| 2 | 1250.25 |\n```\n",

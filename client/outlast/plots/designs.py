@@ -188,7 +188,7 @@ def _profiles(axes: Axes, unit: Array, costs: Array, feasible: NDArray[np.bool_]
     if not feasible.all():
         misses = [line for line, ok in zip(lines, feasible, strict=True) if not ok]
         axes.add_collection(
-            LineCollection(misses, colors=GREY, alpha=0.35, lw=0.5, ls=":", label="Infeasible")
+            LineCollection(misses, colors=GREY, alpha=0.6, lw=0.5, ls=":", label="Infeasible")
         )
     order = [index for index in np.argsort(-costs) if feasible[index]]
     colours = shades.to_rgba(costs[order])

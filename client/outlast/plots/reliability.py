@@ -169,7 +169,7 @@ def convergence(axes: Axes, result: Result, study: Study) -> None:
     axes.plot(calls, _or_gap(estimates), "o-", color=BLUE, ms=2.5, label="Estimate")
     if bounded := [step for step in steps if step.HasField("pf_upper")]:
         at, lower, upper = np.array([(s.model_calls, s.pf_lower, s.pf_upper) for s in bounded]).T
-        axes.fill_between(at, lower, upper, label="95% interval", **BAND)
+        axes.fill_between(at, lower, upper, label="Surrogate error", **BAND)
     # The first intervals may span everything, and would flatten the rest.
     later = [end for step in bounded[len(bounded) // 3 :] for end in (step.pf_lower, step.pf_upper)]
     probability_axis(axes.yaxis, [*estimates, *later])

@@ -106,9 +106,11 @@ def probability_axis(axis: Axis, shown: Iterable[float], targets: Iterable[float
 
 
 def label_log_axis(axis: Axis, ratio: float) -> None:
-    steps = (1, 2, 5) if ratio < 60 else (1,)
-    axis.set_major_locator(LogLocator(subs=steps, numticks=8) if ratio > 3.5 else MaxNLocator(5))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: _tick(value, powers=ratio >= 60)))
+    steps = (1, 2, 5) if ratio < 40 else (1, 3) if ratio < 300 else (1,)
+    axis.set_major_locator(
+        LogLocator(subs=steps, numticks=8) if ratio > 8 else MaxNLocator(6, steps=[1, 2, 5, 10])
+    )
+    axis.set_major_formatter(FuncFormatter(lambda value, _: _tick(value, powers=ratio >= 300)))
     axis.set_minor_formatter(NullFormatter())
 
 

@@ -7,6 +7,7 @@ from outlast.report.markup import (
     BETA,
     PF,
     Html,
+    between,
     counted,
     exact,
     fixed,
@@ -46,9 +47,7 @@ def decision(result: Result, study: Study) -> Html:
 
 
 def interval(mode: Reliability) -> Html:
-    if not mode.HasField("pf_upper"):
-        return Html()
-    return join(probability(mode.pf_lower), " to ", probability(mode.pf_upper))
+    return between(mode.pf_lower, mode.pf_upper) if mode.HasField("pf_upper") else Html()
 
 
 def beta(mode: Reliability) -> Html:

@@ -2,6 +2,7 @@
 
 import html
 import math
+import re
 from collections.abc import Iterable, Sequence
 
 
@@ -41,9 +42,10 @@ def table(
 def formula(text: str) -> Html:
     """Cut short in the middle if it is long; the whole of it is in the study."""
     text = " ".join(text.split())
-    return (
-        tag("code", text if len(text) <= 70 else f"{text[:40]} … {text[-20:]}") if text else Html()
-    )
+    # Only at spaces: half a number would pass for another.
+    if len(text) > 70 and (long := re.fullmatch(r"(.{1,40}) .+? (.{1,22})", text)):
+        text = f"{long[1]} … {long[2]}"
+    return tag("code", text) if text else Html()
 
 
 def facts(pairs: Iterable[tuple[str, str]]) -> Html:
@@ -71,6 +73,10 @@ def probability(value: float) -> Html:
     """Three digits, or as many as tell it from 1."""
     nines = int(-math.log10(1 - value)) if 0.99 < value < 1 else 0
     return Html("1") if value == 1 else number(value, min(max(3, 2 + nines), 10))
+
+
+def between(lower: float, upper: float) -> Html:
+    return join(probability(lower), " to ", probability(upper))
 
 
 def fixed(value: float, decimals: int) -> Html:

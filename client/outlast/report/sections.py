@@ -9,6 +9,7 @@ from outlast.report.markup import (
     BETA,
     PF,
     Html,
+    between,
     counted,
     exact,
     facts,
@@ -71,25 +72,19 @@ class Sections:
                 ("System", when, probability(system.pf), interval(system), beta(system), "")
             )
         header = ("Limit state", "Fails when", PF, "95% interval", BETA, "Share")
+        caption = "The probability of each way to fail. An arrowhead marks one below the scale."
         notes = []
         if any(row[-1] for row in rows):
-            notes.append(
-                join("Share is the part of the system's failures that each brings about. ")
-            )
+            notes += ["Share is the part of the system's failures that each brings about. "]
         if result.HasField("bounds"):
-            b = result.bounds
-            notes.append(
-                join(
-                    *("Classical bounds put the system's ", PF, " between "),
-                    *(probability(b.first_order_lower), " and ", probability(b.first_order_upper)),
-                    *(" (first order), and between ", probability(b.second_order_lower), " and "),
-                    *(probability(b.second_order_upper), " (second order)."),
-                )
-            )
+            first = between(result.bounds.first_order_lower, result.bounds.first_order_upper)
+            second = between(result.bounds.second_order_lower, result.bounds.second_order_upper)
+            notes += ["Classical bounds on the system: ", first, " (first order) and "]
+            notes += [second, " (second order)."]
         return join(
             table(header, rows, text=2, total=several),
             tag("p.note", *notes) if notes else "",
-            self.figures.row(modes="The probability of each way to fail.") if several else "",
+            self.figures.row(modes=caption) if several else "",
             self.figures.row(pf_by_mode="The likeliest ways to fail, over time."),
         )
 
@@ -146,6 +141,7 @@ class Sections:
         path = "The cost of each design that the optimizer evaluated."
         if len(self.result.path) < self.result.cost_evaluations:
             path = f"The cost of {len(self.result.path)} of the designs evaluated."
+        path += " These are the search's estimates; the design reported was checked afresh."
         if len(self.result.design) == 1:
             return self.figures.row(path=path, cost_map="The same costs, against the design.")
         where = "Each line is one design; the darker, the cheaper."
@@ -256,6 +252,7 @@ class Sections:
             "not cover error in the model itself, or in the distributions given to it."
         )
         bounded = system.HasField("pf_upper")
+        whose = ", for whichever design was being tried" if result.optimizer else ""
         return join(
             facts(
                 [
@@ -277,7 +274,7 @@ class Sections:
                     ("Time grid", counted(result.time_nodes, "instant") * (result.time_nodes > 1)),
                 ]
             ),
-            self.figures.row(convergence="The estimate as the run went on."),
+            self.figures.row(convergence=f"The estimate as the run went on{whose}."),
             tag("p.note", covered) if bounded else "",
         )
 

@@ -39,11 +39,7 @@ def header_and_body(rows: list[Row], *, even: bool) -> tuple[tuple[str, ...], li
     first = rows[min(start, len(rows) - 1)]
     if len(header) < len(first.cells) and _has_values(first, valued) and _has_words(first, valued):
         header, start = first.cells, start + 1  # of numbered specimens: t, 1, 2, 3
-    body = [
-        row
-        for row in rows[start:]
-        if row.cells != header and not (_is_comment(row) and not _has_values(row, valued))
-    ]
+    body = [row for row in rows[start:] if row.cells != header and not _is_comment(row)]
     left_out = []
     while len(body) > 1 and _is_footer(body[-1]):
         label = next(cell for cell in body[-1].cells if cell != "")
@@ -77,27 +73,20 @@ def _has_words(row: Row, valued: set[int]) -> bool:
 
 
 def _is_comment(row: Row) -> bool:
-    first = row.cells[0]
-    return isinstance(first, str) and re.match(r"(#|//)(?![A-Z/0]+[!?]?$)", first) is not None
+    """Not so a specimen's label, #12, or a spreadsheet's error, #N/A."""
+    return re.match(r"//|#(?!\w*\d$|[A-Z/0]+[!?]?$)", str(row.cells[0])) is not None
 
 
 def _first_data_row(rows: list[Row], valued: set[int]) -> int:
     """Skips titles and lines such as `Operator: 7`, but never a row that could be data."""
     start = 0
     for index, row in enumerate(rows[:SAMPLED_ROWS]):
-        cells = [str(cell) for i, cell in enumerate(row.cells) if i in valued]
-        if (
-            start
-            and len(valued) == 1
-            and cells
-            and _SPOILED.fullmatch(cells[0])
-            and not is_value(cells[0])
-        ):
-            break
         if _has_values(row, valued):
             labelled = str(row.cells[0]).endswith((":", "=")) or _is_comment(row)
             if not labelled and not _has_words(row, valued):
                 break
+        elif start and len(valued) == 1 and _SPOILED.fullmatch(str(row.cells[-1])):
+            break
         elif _has_words(row, valued) or start == index:
             start = index + 1  # whatever lies above a row of names is a preamble
     return start
@@ -120,8 +109,6 @@ def _is_footer(row: Row) -> bool:
     filled = [cell for cell in row.cells if cell != ""]
     if _SUMMARY.fullmatch(str(filled[0])):
         return True
-    if _SPOILED.fullmatch(str(filled[0])):
+    if any(map(is_value, filled)) or _SPOILED.fullmatch(str(filled[0])):
         return False
-    return (
-        not any(map(is_value, filled)) and re.search(r"[^\W\d]{3}.* ", str(filled[0])) is not None
-    )
+    return re.search(r"[^\W\d]{3}.* ", str(filled[0])) is not None

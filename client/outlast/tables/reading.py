@@ -125,7 +125,10 @@ def _text_rows(text: str, decimal: DecimalMark | None) -> tuple[list[Row], str]:
 def _split(text: str, separator: str) -> Iterator[Row]:
     lines: Iterable[str] = io.StringIO(text.rstrip("\n") + "\n\n")
     if separator == " ":
-        lines = (re.sub(r"^# +", "#", line.replace("\t", " ").strip()) + "\n" for line in lines)
+        lines = (
+            re.sub(r"^# +(?=[^\W\d])", "#", line.replace("\t", " ").strip()) + "\n"
+            for line in lines
+        )
     reader = csv.reader(lines, delimiter=separator or "\x1f", skipinitialspace=True)
     line = 1
     try:

@@ -136,8 +136,12 @@ def kills(server: Any) -> bool:
         support.work(connection, reference)
         expected = support.result(connection, reference)
         running, moments = pool.submit(client, connection), random.Random(0)
-        for _ in range(KILLS):
-            time.sleep(moments.uniform(0, 3))
+        for kill in range(KILLS):
+            # One in four strikes during start-up and replay; the others once work is flowing.
+            before = len(runs)
+            while kill % 4 and len(runs) == before and not running.done():
+                time.sleep(0.01)
+            time.sleep(moments.uniform(0, 1))
             server.kill()
             server.start()
         over.set()

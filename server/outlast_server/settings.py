@@ -71,7 +71,10 @@ def parse(arguments: Sequence[str] | None = None) -> Settings:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        "outlast serve", description="Run the Outlast service.", allow_abbrev=False
+        "outlast serve",
+        "%(prog)s [options]",
+        description="Run the Outlast service.",
+        allow_abbrev=False,
     )
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 

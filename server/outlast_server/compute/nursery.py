@@ -68,9 +68,11 @@ class Nursery:
 
     def _stop(self) -> None:
         self._control.close()
-        with suppress(ProcessLookupError, PermissionError):
+        try:
+            self._process.wait(0.2)
+        except subprocess.TimeoutExpired:  # it is still loading
             os.killpg(self._process.pid, signal.SIGKILL)
-        self._process.wait()
+            self._process.wait()
 
 
 @dataclass
@@ -103,8 +105,16 @@ class _Parent:
             if self._control.fileno() in ready:
                 _, descriptors, _, _ = socket.recv_fds(self._control, 1, 1)
                 if not descriptors:
-                    os.killpg(0, signal.SIGKILL)
+                    self._end()
                 self._fork(socket.socket(fileno=descriptors[0]))
+
+    def _end(self) -> NoReturn:
+        for pid in self._children:
+            os.kill(pid, signal.SIGKILL)
+        # A container's first process may never collect orphans.
+        for pid in self._children:
+            os.waitpid(pid, 0)
+        os._exit(0)
 
     def _fork(self, line: socket.socket) -> None:
         from outlast_server.compute.process import serve_calls

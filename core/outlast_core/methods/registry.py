@@ -2,8 +2,15 @@
 
 from outlast_core.errors import InvalidStudy
 from outlast_core.methods.base import Method
+from outlast_core.methods.classical.form import Form
+from outlast_core.methods.classical.phi2 import Phi2
 from outlast_core.methods.direct import Direct
 from outlast_core.methods.kriging import AdaptiveKriging
+from outlast_core.methods.published import compositions
+from outlast_core.methods.published.ebud import Ebud
+from outlast_core.methods.published.ipma import Ipma
+from outlast_core.methods.published.mce import Mce
+from outlast_core.methods.published.ners import NersForm, NersSampling
 from outlast_core.study import Study
 
 METHODS: dict[str, type[Method]] = {
@@ -11,6 +18,18 @@ METHODS: dict[str, type[Method]] = {
     "monte_carlo": Direct,
     "subset": Direct,
     "importance": Direct,
+    "form": Form,
+    "phi2": Phi2,
+    "ak_mcs": compositions.AkMcs,
+    "egra": compositions.Egra,
+    "ak_sys": compositions.AkSys,
+    "mixed_ego": compositions.MixedEgo,
+    "independent_ego": compositions.IndependentEgo,
+    "ners": NersSampling,
+    "mce": Mce,
+    "two_level": compositions.TwoLevel,
+    "ipma": Ipma,
+    "ebud": Ebud,
 }
 
 
@@ -19,7 +38,8 @@ def method_for(study: Study, *, optimizing: bool) -> type[Method]:
     name = study.analysis.method
     if name == "auto":
         return AdaptiveKriging if study.model else Direct
-    if reason := METHODS[name].misfit(study, optimizing=optimizing):
+    method = NersForm if (name, study.analysis.ners_solver) == ("ners", "form") else METHODS[name]
+    if reason := method.misfit(study, optimizing=optimizing):
         fitting = "kriging" if study.model else "auto or kriging"
         raise InvalidStudy.at("analysis.method", f"{name} {reason}; use {fitting}")
-    return METHODS[name]
+    return method

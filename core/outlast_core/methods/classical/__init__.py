@@ -1,0 +1,1 @@
+"""First-order methods, which linearize a margin where failure is likeliest."""

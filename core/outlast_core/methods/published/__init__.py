@@ -1,0 +1,1 @@
+"""Methods from the literature, each a short composition of shared parts."""

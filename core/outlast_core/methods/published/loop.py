@@ -1,0 +1,186 @@
+"""The one learning loop. A method says what is modelled, what to call next, and when to stop."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from outlast_core.arrays import Array, Design, Mask
+from outlast_core.errors import SimulatorError
+from outlast_core.methods import requirements
+from outlast_core.methods.base import Run, SampledMethod
+from outlast_core.methods.published.first_calls import latin_hypercube
+from outlast_core.methods.published.models import Model
+from outlast_core.methods.published.population import Population
+from outlast_core.model.evaluator import OutOfCalls
+from outlast_core.model.margins import FormulaMargins
+from outlast_core.model.trial import Trial
+from outlast_core.reliability.doubt import allowed_doubt
+from outlast_core.reliability.estimate import Estimate, Goals
+from outlast_core.reliability.resolution import resolved
+from outlast_core.reliability.sampling import Sampling, nothing_known, stopped
+from outlast_core.results import LearningStep, StopReason
+from outlast_core.study import Study
+
+_MOST_POINTS = 400
+_PATIENCE = 25  # steps in which the doubt must fall by a fifth
+_SAMPLING_SHARE = 0.6  # of the tolerance
+_FAR_WIDER = 1.5  # times the tolerance
+
+
+class Learning(SampledMethod):
+    fewest_first = 12  # lives in the first design of experiments
+    every_limit_state = True  # else it learns only those with a target or a price, and the system
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        self.rng = run.context.random("learning")
+        self._history: dict[int, LearningStep] = {}
+        self._reason: StopReason = "converged"
+        self._begun = False
+
+    @abstractmethod
+    def modelled(self) -> Model: ...
+
+    @abstractmethod
+    def merit(self, population: Population) -> Array:
+        """The learning function."""
+
+    @abstractmethod
+    def unfinished(self, population: Population) -> Mask:
+        """The stopping rule, by mode."""
+
+    def first_calls(self, axes: int) -> int:
+        return max(self.fewest_first, axes + 3)
+
+    @classmethod
+    def misfit(cls, study: Study, *, optimizing: bool) -> str | None:
+        return requirements.uncertain(study)
+
+    @cached_property
+    def model(self) -> Model:
+        return self.modelled()
+
+    def trial(self, design: Design) -> Trial:
+        try:
+            self._begin()
+        except OutOfCalls:
+            if not self.model.size:
+                raise
+        return Trial(self.study, design, self.model.surrogate.margins(), self.model.grid(design))
+
+    def learn(self, design: Design, goals: Goals, most_steps: int | None = None) -> bool:
+        self._begin()
+        if self.every_limit_state and not self.run.optimizing:
+            goals = goals.with_every_mode()
+        self._reason, steps, least, least_at = "converged", 0, np.inf, 0
+        while most_steps is None or steps < most_steps:
+            population = self._population(design, goals)
+            members = np.flatnonzero(self.unfinished(population)[population.modes])
+            if not len(members):
+                break
+            doubt = float(np.max(population.misjudged / population.allowed))
+            if doubt < 0.8 * least:
+                least, least_at = doubt, steps
+            # Noise or a kink can keep a rule from ever being met.
+            if steps > least_at + max(_PATIENCE, least_at) or self.model.size >= _MOST_POINTS:
+                self._reason = "stalled"
+                break
+            batch = self.study.analysis.batch
+            self.model.call(population.best(members, self.merit(population), batch))
+            steps += 1
+        return steps > 0
+
+    def estimate(self, design: Design, goals: Goals, rng: np.random.Generator) -> Estimate:
+        try:
+            self.learn(design, goals)
+        except OutOfCalls:
+            self._reason = "max_calls"
+        name = self.study.analysis.method
+        if not self.model.size:
+            unknown = nothing_known(Trial(self.study, design, FormulaMargins([])), name)
+            return stopped(unknown, self._reason)
+        # A fresh population: the one that met the rule may have done so by luck.
+        population = self._population(design, goals)
+        tighter = replace(goals, tolerance=_SAMPLING_SHARE * goals.tolerance)
+        sampling = Sampling(self.run.context, tighter, rng, report=self.run.report_estimate)
+        estimate = _widened(sampling.estimate(population.trial), *self._errors(population))
+        if self.study.time and not self.model.follows_time:
+            estimate = _without_curves(estimate)
+        estimate = replace(estimate, method=name, history=tuple(self._history.values()))
+        return self._judged(estimate, goals)
+
+    def _begin(self) -> None:
+        model, wanted = self.model, self.first_calls(len(self.model.axes))
+        for _ in range(0 if self._begun else 4):  # calls that fail are made up for
+            if model.size < wanted:
+                count = wanted - model.size
+                affordable = int(min(count, max(self.run.evaluator.meter.left, 1)))
+                model.call(latin_hypercube(self.run, model.grid, affordable, self.rng))
+        if not model.size:
+            raise SimulatorError("the model gave too few answers to learn from")
+        self._begun = True
+
+    def _population(self, design: Design, goals: Goals) -> Population:
+        trial, _ = resolved(self.trial(design), 0.5, self.rng)
+        population = Population(self.model, trial, goals, self.rng)
+        pf, calls = float(population.doubt.pf[-1]), self.run.evaluator.meter.calls
+        below, above = (float(error[-1]) for error in population.doubt.errors(population.unknown))
+        self._history[calls] = LearningStep(calls, pf, pf - below, min(pf + above, 1.0))
+        self.run.report("learning", pf=pf, error=(below + above) / 2 / pf if pf else None)
+        return population
+
+    def _errors(self, population: Population) -> tuple[Array, Array]:
+        """How far below and above its own Pf the surrogate leaves the truth."""
+        doubt, trial = population.doubt, population.trial
+        if not self._begun:  # so few calls say nothing of their own error
+            return np.ones_like(doubt.pf), np.ones_like(doubt.pf)
+        below, above = doubt.errors(population.unknown)
+        if (margins := self.model.with_time_error()) is not None:
+            other = Trial(self.study, trial.design, margins, trial.grid)
+            changed = (other.worst(doubt.latent) < 0) * 1.0 - (trial.worst(doubt.latent) < 0)
+            gap = np.abs((doubt.weights * changed).sum(axis=0))
+            below, above = below + gap * self.model.follows_time, above + gap
+        return below, above
+
+    def _judged(self, estimate: Estimate, goals: Goals) -> Estimate:
+        wide = bool(np.any(estimate.half_width > _FAR_WIDER * allowed_doubt(goals, estimate.pf)))
+        if estimate.pf[-1] == 0 and goals.wanted[-1]:
+            # Its own bound means little here; the calls themselves support the rule of three.
+            assert estimate.upper is not None
+            bound = np.maximum(estimate.upper, min(3 / self.model.size, 1))
+            estimate = replace(estimate, upper=bound, band=None, warnings=())
+            note = "The surrogate shows no failure, but may have missed one; use kriging."
+            estimate, wide = _unconverged(estimate, "no_failure_found", note), False
+        if self._reason == "max_calls":
+            return stopped(estimate, "max_calls")
+        if self._reason == "stalled":
+            note = (
+                f"The stopping rule of {estimate.method} was not met, and calls no longer helped."
+            )
+            estimate = replace(estimate, warnings=(*estimate.warnings, note))
+        if wide:
+            note = "Learning ended with an interval far wider than the tolerance; use kriging."
+            return _unconverged(estimate, "stalled", note)
+        return estimate
+
+
+def _without_curves(estimate: Estimate) -> Estimate:
+    estimate = replace(estimate, times=np.zeros(0), time_nodes=0, by_period=None, shares=None)
+    return replace(estimate, cumulative=None, band=None, instantaneous=None)
+
+
+def _unconverged(estimate: Estimate, reason: StopReason, note: str) -> Estimate:
+    warnings = (*estimate.warnings, note)
+    return replace(estimate, converged=False, stop_reason=reason, warnings=warnings)
+
+
+def _widened(estimate: Estimate, below: Array, above: Array) -> Estimate:
+    """The papers take a surrogate's likelihood on trust, so its error is added in full."""
+    assert estimate.lower is not None and estimate.upper is not None
+    band = estimate.band
+    if band is not None:
+        band = np.maximum(band[0] - below[:, None], 0), np.minimum(band[1] + above[:, None], 1)
+    lower, upper = np.maximum(estimate.lower - below, 0), np.minimum(estimate.upper + above, 1)
+    return replace(estimate, lower=lower, upper=upper, band=band)

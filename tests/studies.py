@@ -1,26 +1,24 @@
 """Studies for tests of the core, which need no server."""
 
-import tomllib
-from pathlib import Path
-
 import numpy as np
 
+from benchmarks.problems import REFERENCES, example, normal, study
 from outlast_core import api
 from outlast_core.context import Context, Evaluation
 from outlast_core.study import build
 
-ROOT = Path(__file__).parents[1]
-REFERENCES = tomllib.loads((ROOT / "benchmarks/references.toml").read_text())
-
-
-def example(name, **tables):
-    """A shipped study's fields, with these keys laid over its tables."""
-    fields = tomllib.loads((ROOT / f"client/outlast/examples/{name}.toml").read_text())
-    return fields | {key: fields.get(key, {}) | table for key, table in tables.items()}
-
-
-def normal(mean=0.0, std=1.0):
-    return {"distribution": "normal", "mean": mean, "std": std}
+__all__ = [
+    "REFERENCES",
+    "Simulator",
+    "analyze",
+    "api",
+    "assert_holds",
+    "build",
+    "example",
+    "normal",
+    "optimize",
+    "study",
+]
 
 
 def analyze(fields, seed=1, **context):

@@ -15,7 +15,7 @@ _BLOCK_NUMBERS = 2**15  # correlations worked on at once; two such blocks fit a 
 
 @dataclass(frozen=True)
 class Hyperparameters:
-    """`nugget` and `slope` are variances, relative to that of the process.
+    """`nugget`, `slope` and `leeway` are variances, relative to that of the process.
 
     The last `temporal` axes have a kernel factor of their own, so that it separates from the rest.
     """
@@ -23,6 +23,7 @@ class Hyperparameters:
     lengths: Array
     nugget: float = 1e-10
     slope: float = 0.0  # of a random linear trend
+    leeway: float = 0.0  # of the misfit allowed at a point, for each unit of its remoteness
     kernel: Kernel = SQUARED_EXPONENTIAL
     temporal: int = 0
 
@@ -51,16 +52,16 @@ def inverse_cholesky(matrix: Array) -> Array | None:
 
 
 class GaussianProcess:
-    """`slack` is extra noise variance for each point, relative to that of the process."""
+    """`remoteness` says, for each point, how little an exact fit matters there."""
 
     def __init__(
-        self, points: Array, values: Array, hyper: Hyperparameters, slack: Array | float = 0.0
+        self, points: Array, values: Array, hyper: Hyperparameters, remoteness: Array | float = 0.0
     ) -> None:
         self.points, self.values, self.hyper = points, values, hyper
         count = len(points)
         covariance = hyper.correlation(points, points) + hyper.slope * points @ points.T
         self._nugget = hyper.nugget
-        identity = np.eye(count)
+        identity, slack = np.eye(count), hyper.leeway * remoteness
         while (whiten := inverse_cholesky(covariance + identity * (self._nugget + slack))) is None:
             self._nugget = max(10 * self._nugget, 1e-14)
 

@@ -11,10 +11,11 @@ from outlast_core.arrays import Array
 from outlast_core.kriging.gaussian_process import GaussianProcess, Hyperparameters, inverse_cholesky
 from outlast_core.kriging.kernels import SQUARED_EXPONENTIAL, Kernel, squared_distances
 
-_LENGTHS = (np.log(0.02), np.log(3e3))
-_NUGGETS = (np.log(1e-12), np.log(0.3))
-_SLOPES = (np.log(1e-8), np.log(1e4))
-_NOISE_PENALTY = 0.15  # for each factor of e: a simulator is presumed to be deterministic
+_LENGTHS = (0.02, 3e3)
+_VARIANCES = ((1e-12, 0.3), (1e-8, 1e4), (1e-13, 1.0))  # nugget, slope, leeway
+# For each factor of e: a simulator is presumed to be deterministic, and to be fitted exactly.
+_VARIANCE_PENALTIES = np.array([0.25, 0.0, 0.1])
+_MOST_LEEWAY = 0.1  # the misfit, over the distance from the limit, beyond which a sign is unsafe
 
 
 @dataclass(frozen=True)
@@ -26,9 +27,8 @@ class Fit:
 def first_guess(
     axes: int, kernel: Kernel = SQUARED_EXPONENTIAL, temporal: int = 0, stretch: float = 1.0
 ) -> Hyperparameters:
-    return Hyperparameters(
-        np.full(axes, stretch * _usual_length(axes)), 1e-10, 1e-2, kernel, temporal
-    )
+    lengths = np.full(axes, stretch * _usual_length(axes))
+    return Hyperparameters(lengths, 1e-10, 1e-2, kernel=kernel, temporal=temporal)
 
 
 def fit_gaussian_process(
@@ -40,67 +40,88 @@ def fit_gaussian_process(
     return GaussianProcess(points, values, min(fits, key=lambda fit: fit.score).hyper)
 
 
-def optimized(points: Array, values: Array, start: Hyperparameters, steps: int = 30) -> Fit:
+def remoteness(values: Array, distances: Array | float) -> Array:
+    """From each value's distance to the limit that it is compared with."""
+    return np.square(distances / (values.std() or 1.0))
+
+
+def optimized(
+    points: Array,
+    values: Array,
+    start: Hyperparameters,
+    steps: int = 30,
+    distances: Array | float = 0.0,
+) -> Fit:
     from scipy.optimize import minimize
 
     spread = float(values.std())
     if not spread > 1e-14 * np.abs(values).max() or len(values) < 3:
         return Fit(start, 0.0)
-    scaled = (values - values.mean()) / spread
-    bounds = np.array([*[_LENGTHS] * points.shape[1], _NUGGETS, _SLOPES])
-    logs = np.clip(np.log([*start.lengths, start.nugget, max(start.slope, 1e-8)]), *bounds.T)
+    scaled, remote = (values - values.mean()) / spread, remoteness(values, distances)
+    bounds = np.array([*[_LENGTHS] * points.shape[1], *_VARIANCES])
+    logs = np.log(np.clip([*start.lengths, start.nugget, start.slope, start.leeway], *bounds.T))
     found = minimize(
-        lambda x: _score(points, scaled, _unpacked(start, x)),
+        lambda x: _score(points, scaled, remote, _unpacked(start, x)),
         logs,
         jac=True,
         method="L-BFGS-B",
-        bounds=bounds,
+        bounds=np.log(bounds),
         options={"maxiter": steps, "maxfun": 2 * steps, "maxls": 8, "ftol": 1e-4, "gtol": 0.02},
     )
     return Fit(_unpacked(start, found.x), float(found.fun) + (len(values) - 1) * np.log(spread))
 
 
 def _unpacked(like: Hyperparameters, logs: Array) -> Hyperparameters:
-    *lengths, nugget, slope = np.exp(logs)
-    return replace(like, lengths=np.array(lengths), nugget=float(nugget), slope=float(slope))
+    nugget, slope, leeway = np.exp(logs[-3:]).tolist()
+    return replace(like, lengths=np.exp(logs[:-3]), nugget=nugget, slope=slope, leeway=leeway)
 
 
 def _usual_length(axes: int) -> float:
     return 2 * np.sqrt(max(axes, 1))
 
 
-def _score(points: Array, values: Array, hyper: Hyperparameters) -> tuple[float, Array]:
+def _score(
+    points: Array, values: Array, remote: Array, hyper: Hyperparameters
+) -> tuple[float, Array]:
     """With the trend and the process variance integrated out; Rasmussen and Williams, eq. 5.9."""
     count, scaled = len(points), points / hyper.lengths
     squares = [np.maximum(squared_distances(scaled[:, g], scaled[:, g]), 0) for g in hyper.groups]
-    correlation = np.prod([hyper.kernel.correlation(q.copy()) for q in squares], axis=0)
+    correlation = hyper.kernel.correlation(squares[0].copy())
+    for q in squares[1:]:
+        correlation *= hyper.kernel.correlation(q.copy())
     linear = hyper.slope * points @ points.T
     covariance = correlation + linear
-    covariance.flat[:: count + 1] += hyper.nugget
+    covariance.flat[:: count + 1] += hyper.nugget + hyper.leeway * remote
     whiten = inverse_cholesky(covariance)
     if whiten is None:
-        return 1e6, np.append(np.ones(points.shape[1]), [-1.0, 1.0])
+        return 1e6, np.append(np.ones(points.shape[1]), [-1.0, 1.0, 0.0])
 
     ones, whitened = whiten.sum(axis=1), whiten @ values
     residual = whitened - ones * (ones @ whitened) / (ones @ ones)
     variance = max(residual @ residual / (count - 1), 1e-300)
     score = (count - 1) / 2 * np.log(variance) - np.log(whiten.diagonal()).sum()
     score += np.log(ones @ ones) / 2
+    # Unchecked, leeway would explain every value as a misfit about the limit itself.
+    excess = max(np.log(hyper.leeway * variance / _MOST_LEEWAY**2), 0) * bool(np.any(remote))
+    score += count * excess**2 / 2
 
     alpha, trend = whiten.T @ residual, whiten.T @ ones
     weights = whiten.T @ whiten - np.outer(trend, trend / (ones @ ones))
-    weights -= np.outer(alpha, alpha / variance)
-    by_length = []
+    weights -= np.outer(alpha, alpha * (1 + 2 * count * excess / (count - 1)) / variance)
+    by_length, weighted = [], weights * correlation
     for group, q in zip(hyper.groups, squares, strict=True):
-        pulls, x = weights * correlation * hyper.kernel.falloff(q), scaled[:, group]
+        pulls, x = weighted * hyper.kernel.falloff(q), scaled[:, group]
         # The sum of pulls * (x_i - x_j)^2 over all pairs, without forming the differences.
         by_length.append(2 * (pulls.sum(axis=1) @ x**2 - (x * (pulls @ x)).sum(axis=0)))
-    by_variance = [
-        hyper.nugget * weights.trace() / 2 + _NOISE_PENALTY,
-        (weights * linear).sum() / 2,
-    ]
+    by_variance = _VARIANCE_PENALTIES + np.array(
+        [
+            hyper.nugget * weights.trace() / 2,
+            np.vdot(weights, linear) / 2,
+            hyper.leeway * (weights.diagonal() * remote).sum() / 2 + count * excess,
+        ]
+    )
     penalty, by_penalty = _length_penalty(np.log(hyper.lengths))
-    score += penalty + _NOISE_PENALTY * (np.log(hyper.nugget) - _NUGGETS[0])
+    score += penalty + _VARIANCE_PENALTIES @ np.log([hyper.nugget, hyper.slope, hyper.leeway])
     return float(score), np.append(np.concatenate(by_length) + by_penalty, by_variance)
 
 

@@ -1,23 +1,62 @@
 """The Kriging model of one response: which kernel and warp suit it, and how far to trust it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from outlast_core.arrays import Array
 from outlast_core.kriging.gaussian_process import GaussianProcess, Hyperparameters
-from outlast_core.kriging.kernels import MATERN32, MATERN52, SQUARED_EXPONENTIAL
-from outlast_core.kriging.likelihood import Fit, first_guess, optimized
+from outlast_core.kriging.kernels import MATERN32, MATERN52, SQUARED_EXPONENTIAL, Kernel
+from outlast_core.kriging.likelihood import first_guess, optimized, remoteness
 from outlast_core.kriging.warps import Warp, warps_for
 
 _WARP_PENALTY = 2.0  # the evidence, in nats, that a warp must bring
 _MEMORY = 0.6  # how much of its distrust a response keeps from one step to the next
 _SURPRISE = 3.0  # standard deviations
+_MANY = 150  # points, from which fits are searched more briefly
+
+
+@dataclass(frozen=True)
+class Data:
+    """`limits` has a row for each bound that the response is compared with: its least and greatest
+    likely value. With none, the response is neither warped nor fitted loosely anywhere."""
+
+    points: Array
+    values: Array
+    limits: Array = field(default_factory=lambda: np.zeros((0, 2)))
+
+    def distances(self, warp: Warp, warped: Array) -> Array:
+        """From each warped value to the nearest limit."""
+        if not len(self.limits):
+            return np.zeros(len(warped))
+        low, high = warp(self.limits).T[:, :, None]
+        return np.maximum(np.maximum(low - warped, warped - high), 0).min(axis=0)
+
+
+@dataclass(frozen=True)
+class _Option:
+    score: float
+    warp: Warp
+    hyper: Hyperparameters
+
+    @classmethod
+    def tried(cls, data: Data, warp: Warp, start: Hyperparameters, steps: int) -> "_Option":
+        count, warped = len(data.values), warp(data.values)
+        fit = optimized(data.points, warped, start, steps, data.distances(warp, warped))
+        score = fit.score - (count - 1) * warp.log_slope(data.values)
+        return cls(score + _WARP_PENALTY * (warp.power != 1), warp, fit.hyper)
+
+    def response(self, data: Data, misfit: float, chosen_at: int) -> "Response":
+        warped = self.warp(data.values)
+        remote = remoteness(warped, data.distances(self.warp, warped))
+        process = GaussianProcess(data.points, warped, self.hyper, remote)
+        return Response(process, self.warp, misfit, chosen_at, data)
 
 
 @dataclass(frozen=True)
 class Response:
-    """The process models the warped response.
+    """The process models the warped response. Far from every limit it may miss the data by a small
+    part of the distance, so that a kink or a peak out there does not spoil the fit that matters.
 
     A likelihood fitted to few points is too sure of itself. So every new call is first predicted,
     and the standard deviation is widened by how far recent calls lay from their predictions.
@@ -27,19 +66,19 @@ class Response:
     warp: Warp
     misfit: float  # a fading mean of those squared errors, each over its own variance
     chosen_at: int  # how many points there were when kernels and warps were last compared
+    data: Data | None = None
 
     @classmethod
-    def fit(cls, points: Array, values: Array, temporal: int, warpable: bool) -> "Response":
-        warp, hyper = _choose(
-            points, values, first_guess(points.shape[1], temporal=temporal), Warp(), warpable
-        )
-        return cls(GaussianProcess(points, warp(values), hyper), warp, 1.0, len(points))
+    def fit(cls, data: Data, temporal: int = 0) -> "Response":
+        start = first_guess(data.points.shape[1], temporal=temporal)
+        return _choose(data, Warp(), start).response(data, 1.0, len(data.points))
 
     @property
     def caution(self) -> float:
         """The factor on the process's own standard deviation."""
-        freedom = max(len(self.process.points) - 1, 3)
-        return float(np.sqrt(max(self.misfit, 1) * freedom / (freedom - 2)))
+        # Few points beyond those that a plane takes say little about the variance itself.
+        spare = max(len(self.process.points) - self.process.points.shape[1] - 1, 2)
+        return float(np.sqrt(max(self.misfit, 1)) * (1 + 12 / spare**2))
 
     def predict(self, points: Array) -> tuple[Array, Array]:
         mean, deviation = self.process.predict(points)
@@ -47,49 +86,49 @@ class Response:
 
     def errors(self, points: Array, values: Array) -> Array:
         """Of the predictions for these new points, in the process's own standard deviations."""
-        mean, deviation = self.process.predict(points)
-        rounding = 1e-9 * np.abs(self.process.values).max() + 1e-300
-        return np.abs(self.warp(values) - mean) / np.maximum(deviation, rounding)
+        process, warped = self.process, self.warp(values)
+        mean, deviation = process.predict(points)
+        data = self.data or Data(process.points, process.values)
+        distances = np.minimum(*(data.distances(self.warp, y) for y in (mean, warped)))
+        loose = process.variance * process.hyper.leeway * remoteness(process.values, distances)
+        rounding = 1e-9 * np.abs(process.values).max() + 1e-150
+        return np.abs(warped - mean) / np.sqrt(deviation**2 + loose + rounding**2)
 
-    def updated(self, points: Array, values: Array, errors: Array, warpable: bool) -> "Response":
+    def updated(self, data: Data, errors: Array) -> "Response":
         """Fitted to all the points, the newest of which were predicted with these `errors`."""
-        misfit = _MEMORY * self.misfit + (1 - _MEMORY) * np.mean(np.minimum(errors, 10) ** 2)
-        count, warp, hyper = len(points), self.warp, self.process.hyper
-        surprised = errors.max() > _SURPRISE * self.caution and count > 1.03 * self.chosen_at
-        if surprised or count > 1.15 * self.chosen_at or not warp.covers(values):
-            warp, hyper = _choose(points, values, hyper, warp, warpable)
-            return Response(
-                GaussianProcess(points, warp(values), hyper), warp, float(misfit), count
-            )
-        hyper = optimized(points, warp(values), hyper, steps=30 if count < 200 else 6).hyper
-        process = GaussianProcess(points, warp(values), hyper)
-        return replace(self, process=process, misfit=float(misfit))
+        misfit = _MEMORY * self.misfit + (1 - _MEMORY) * float(np.mean(np.minimum(errors, 10) ** 2))
+        count, hyper = len(data.points), self.process.hyper
+        surprised = (
+            errors.max() > _SURPRISE * self.caution and 1.03 * self.chosen_at < count < _MANY
+        )
+        if surprised or count > 1.2 * self.chosen_at or not self.warp.covers(data.values):
+            return _choose(data, self.warp, hyper).response(data, misfit, count)
+        option = _Option.tried(data, self.warp, hyper, 30 if count < _MANY else 5)
+        return option.response(data, misfit, self.chosen_at)
 
 
-def _choose(
-    points: Array, values: Array, current: Hyperparameters, warped: Warp, warpable: bool
-) -> tuple[Warp, Hyperparameters]:
+def _choose(data: Data, warp: Warp, current: Hyperparameters) -> _Option:
     """The likeliest of the current model and fresh ones: each warp, then each kernel."""
-    count, axes = points.shape
-    steps = 30 if count < 200 else 12
+    count, axes = data.points.shape
+    steps, options = 30 if count < _MANY else 15, []
 
-    def tried(warp: Warp, start: Hyperparameters) -> tuple[float, Warp, Fit]:
-        fit = optimized(points, warp(values), start, steps)
-        score = fit.score - (count - 1) * warp.log_slope(values) + _WARP_PENALTY * (warp.power != 1)
-        return score, warp, fit
+    def attempt(warp: Warp, start: Hyperparameters) -> _Option:
+        options.append(_Option.tried(data, warp, start, steps))
+        return min(options, key=lambda option: option.score)
 
-    def fresh(kernel: object, stretch: float) -> Hyperparameters:
-        return replace(first_guess(axes, stretch=stretch), kernel=kernel, temporal=current.temporal)
+    def fresh(kernel: Kernel, stretch: float, leeway: float = 0.0) -> Hyperparameters:
+        return replace(first_guess(axes, kernel, current.temporal, stretch), leeway=leeway)
 
-    warps = warps_for(values) if warpable and count > axes + 3 else [Warp()]
-    fits = [tried(warped, current)] if warped.covers(values) else []
-    fits += [tried(warp, fresh(current.kernel, 1.0)) for warp in warps]
-    _, warp, fit = min(fits, key=lambda entry: entry[0])
-    fits.append(tried(warp, fresh(SQUARED_EXPONENTIAL, 0.25)))
-    if warp.power != 1 and fit.hyper.kernel is not SQUARED_EXPONENTIAL:
-        fits.append(tried(Warp(), fresh(SQUARED_EXPONENTIAL, 1.0)))
+    if warp.covers(data.values):
+        attempt(warp, current)
+    for other in warps_for(data.values, data.limits) if count > axes + 3 else [Warp()]:
+        settled = count >= _MANY
+        best = attempt(other, current if settled else fresh(current.kernel, 1.0, current.leeway))
+    leader = best
+    best = attempt(leader.warp, fresh(SQUARED_EXPONENTIAL, 0.25))
+    if len(data.limits) and count > axes + 3:
+        best = attempt(leader.warp, fresh(SQUARED_EXPONENTIAL, 1.0, leeway=1e-3))
     for kernel in (SQUARED_EXPONENTIAL, MATERN52, MATERN32):
-        if kernel is not fit.hyper.kernel:
-            fits.append(tried(warp, replace(fit.hyper, kernel=kernel, nugget=1e-10)))
-    _, warp, fit = min(fits, key=lambda entry: entry[0])
-    return warp, fit.hyper
+        if kernel is not leader.hyper.kernel:
+            best = attempt(leader.warp, replace(leader.hyper, kernel=kernel, nugget=1e-10))
+    return best

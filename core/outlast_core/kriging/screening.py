@@ -18,10 +18,19 @@ _SAFETY = 2.0  # on the worst error seen
 _AROUND = np.array([-4, -2, -1, 0, 1, 2, 4])  # the nodes that a trough is read from, on either grid
 
 
-def at_points(values: Values, shape: tuple[int, int], rows: Indices, nodes: Indices) -> Values:
+def at_points(
+    values: Values, shape: tuple[int, int], rows: Indices, nodes: Indices | Array
+) -> Values:
+    """Nodes that are not whole numbers are read between their neighbours."""
+    whole = nodes.astype(np.intp)
+    part, after = nodes - whole, np.minimum(whole + 1, shape[1] - 1)
+
+    def read(value: Array) -> Array:
+        here = value[rows, whole]
+        return here + part * (value[rows, after] - here) if part.any() else here
+
     return {
-        name: np.broadcast_to(value, shape)[rows, nodes] if np.ndim(value) else value
-        for name, value in values.items()
+        name: read(np.broadcast_to(x, shape)) if np.ndim(x) else x for name, x in values.items()
     }
 
 

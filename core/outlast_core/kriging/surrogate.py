@@ -40,10 +40,23 @@ def outputs_of(box: BlackBox, leaf: Inequality) -> list[int]:
     return [i for i, name in enumerate(box.outputs) if name in leaf.left.names | leaf.right.names]
 
 
-def warpable(box: BlackBox, output: int) -> bool:
-    """A warp need never be undone if the output is only ever compared with bounds."""
-    users = [leaf for leaf in box.inequalities if output in outputs_of(box, leaf)]
-    return all(threshold_of(box, leaf) for leaf in users)
+def limits_of(box: BlackBox, typical: Sequence[Values]) -> dict[int, Array]:
+    """For each output in use, the range of each bound that it is compared with.
+
+    It has none if some formula needs its very value, for then a warp would have to be undone.
+    """
+    limits = {}
+    for output in range(len(box.outputs)):
+        leaves = [leaf for leaf in box.inequalities if output in outputs_of(box, leaf)]
+        bounds = [threshold.bound for leaf in leaves if (threshold := threshold_of(box, leaf))]
+        seen = [
+            np.concatenate([np.ravel(b(values)) for values in typical]) for b in bounds if typical
+        ]
+        ranges = np.array([(x.min(), x.max()) for x in seen]).reshape(-1, 2)
+        if leaves:
+            usable = len(bounds) == len(leaves) and np.isfinite(ranges).all()
+            limits[output] = ranges if usable else ranges[:0]
+    return limits
 
 
 class Surrogate:

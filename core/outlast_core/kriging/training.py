@@ -1,13 +1,15 @@
 """The calls that a surrogate learns from."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from outlast_core.arrays import Array, Indices, Mask
+from outlast_core.arrays import Array, Indices, Mask, Values
 from outlast_core.errors import SimulatorError
 from outlast_core.kriging.axes import Axes
 from outlast_core.kriging.kernels import squared_distances
-from outlast_core.kriging.response import Response
-from outlast_core.kriging.surrogate import Surrogate, outputs_of, warpable
+from outlast_core.kriging.response import Data, Response
+from outlast_core.kriging.surrogate import Surrogate, limits_of
 from outlast_core.model.black_box import BlackBox
 
 MOST_POINTS = 1200  # the cost of a fit goes with the cube of this
@@ -17,13 +19,14 @@ _SPREAD_INSTANTS, _SURPRISING_INSTANTS = 6, 5
 class Training:
     """A call gives rows of inputs and outputs: one, or one for each instant of a trajectory."""
 
-    def __init__(self, box: BlackBox, axes: Axes) -> None:
-        self.box, self.axes = box, axes
+    def __init__(self, box: BlackBox, axes: Axes, typical: Sequence[Values] = ()) -> None:
+        """`typical` lives show what each output is compared with."""
+        self.box, self.axes, self._limits = box, axes, limits_of(box, typical)
         self.points = np.zeros((0, len(axes)))
         self.outputs = np.zeros((0, len(box.outputs)))
         self.failures = np.zeros((0, len(axes)))  # where the model gave no answer
         self.calls = 0  # that gave one
-        self._used = sorted({i for leaf in box.inequalities for i in outputs_of(box, leaf)})
+        self._used = sorted(self._limits)
         self._surrogate: Surrogate | None = None
         self._fitted = 0
         self._errors: dict[int, list[float]] = {}
@@ -71,11 +74,10 @@ class Training:
         return squared_distances(points, tried).min(axis=1, initial=np.inf) > 1e-10
 
     def _response(self, index: int) -> Response:
-        values, may_warp = self.outputs[:, index], warpable(self.box, index)
+        data = Data(self.points, self.outputs[:, index], self._limits[index])
         if self._surrogate is None:
-            return Response.fit(self.points, values, self.axes.temporal, may_warp)
-        errors = np.array(self._errors[index])
-        return self._surrogate.responses[index].updated(self.points, values, errors, may_warp)
+            return Response.fit(data, self.axes.temporal)
+        return self._surrogate.responses[index].updated(data, np.array(self._errors[index]))
 
     def _telling_rows(self, points: Array, outputs: Array, errors: Array, wanted: int) -> Indices:
         """A trajectory has more instants than a fit can take. Its extremes are kept, with some

@@ -7,6 +7,7 @@ import numpy as np
 from outlast_core.arrays import Array
 
 _POWERS = (2.0, 0.0, -1.0, -2.0)
+_REACH = 3.0
 
 
 @dataclass(frozen=True)
@@ -37,9 +38,15 @@ class Warp:
         return self.power == 1 or bool(np.all(y / self.unit > 1e-30))
 
 
-def warps_for(y: Array) -> list[Warp]:
-    """Those worth trying: the powers, if the response keeps one sign and varies enough."""
+def warps_for(y: Array, limits: Array) -> list[Warp]:
+    """Those worth trying. A warp puts zero infinitely far away, so the response and the limits
+    that it is held against must keep one sign, and be of like size."""
     unit = float(np.median(y))
-    if unit == 0 or not Warp(0, unit).covers(y) or np.ptp(y) < 0.02 * abs(unit):
+    if not limits.size or unit == 0 or not Warp(0, unit).covers(np.append(y, limits)):
         return [Warp()]
-    return [Warp(), *(Warp(power, unit) for power in _POWERS)]
+    size, reach = np.abs(y), np.abs(limits)
+    if np.ptp(size) < 0.02 * abs(unit) or reach.min() < size.min() / _REACH:
+        return [Warp()]
+    # A negative power puts a ceiling on how far above the data a limit can seem to be.
+    beyond = reach.max() > _REACH * size.max()
+    return [Warp(), *(Warp(power, unit) for power in _POWERS if power >= 0 or not beyond)]

@@ -20,10 +20,10 @@ class Candidate:
 
     inputs: Inputs
     latent: Array
-    node: int
+    node: float  # may lie between two
 
 
-def points_of(evaluator: Evaluator, inputs: Inputs, latent: Array, nodes: Indices) -> Array:
+def points_of(evaluator: Evaluator, inputs: Inputs, latent: Array, nodes: Indices | Array) -> Array:
     """The black box's inputs in each of these lives, at its node."""
     parts = []
     for rows in slices(len(latent), inputs.block):

@@ -9,6 +9,7 @@ from scipy import special
 from outlast_core.arrays import Array, Design
 from outlast_core.kriging.training import MOST_POINTS
 from outlast_core.methods.base import Run, SampledMethod
+from outlast_core.methods.blind_spots import blind_spots
 from outlast_core.methods.candidates import Candidate
 from outlast_core.methods.direct import Direct
 from outlast_core.methods.learner import Learner
@@ -23,8 +24,7 @@ from outlast_core.results import LearningStep, StopReason
 
 MOST_INPUTS = 24
 _SURROGATE_SHARE = 0.8  # of the tolerance; sampling has the rest, in quadrature
-_SUDDEN = 3.0  # doubt that has just fallen from this far above the goal needs one more call
-_BLIND_GAP = 1.0
+_FRUITLESS = 10  # calls for each input, before a search that has found no failure gives up
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class AdaptiveKriging(SampledMethod):
         self._reason: StopReason = "converged"
         self._standing: Standing | None = None
         self._goals: Goals | None = None
-        self._last_excess = np.inf
+        self._audited = False
         self._probes = 0
 
     @cached_property
@@ -84,12 +84,14 @@ class AdaptiveKriging(SampledMethod):
         self._reason = "converged"
         while most_steps is None or steps < most_steps:
             standing = self._assess(design, goals)
-            if most_steps is not None and standing.excess <= 1:
-                break
+            if most_steps is not None:
+                if standing.excess <= 1:
+                    break
+                self._audited = False
             candidates = self._next_calls(standing, goals)
             if not candidates:
                 break
-            if standing.excess < 0.8 * best:
+            if not 0.8 * best < standing.excess < 5 * best:  # progress, or a discovery
                 best, best_at = standing.excess, training.calls
             if len(training.points) >= MOST_POINTS or training.calls > max(
                 2 * best_at, best_at + 150
@@ -97,7 +99,6 @@ class AdaptiveKriging(SampledMethod):
                 self._reason = "stalled"
                 break
             learner.call(candidates)
-            self._last_excess = standing.excess
             steps += 1
         return steps > 0
 
@@ -131,12 +132,16 @@ class AdaptiveKriging(SampledMethod):
         tried = len(training.points) + len(training.failures)
         if last and (last.trial.design, last.points, self._goals) == (design, tried, goals):
             return last
-        trial, _ = resolved(trial, 0.5, self._rng)
+        trial, _ = resolved(trial, min(10 * goals.tolerance, 0.5), self._rng)
         doubt = assess(trial, training.surrogate, goals, self._rng)
+        by_life, goal = doubt.by_life, 2 * _SURROGATE_SHARE * allowed_doubt(goals, doubt.pf)
+        for mode in np.flatnonzero((by_life.sum(axis=0) < 4 * goal) & goals.wanted):
+            coherence = self._learner.coherence(trial.inputs, doubt, mode)
+            by_life[doubt.marginal[:, mode], mode] *= coherence
+        # Where the model gives no answer, a life could go either way, and no call will tell.
         unknown = self._learner.unanswerable(trial.inputs, doubt)
-        below, above = doubt.errors(unknown)
-        stakes = doubt.by_life / (2 * _SURROGATE_SHARE * allowed_doubt(goals, doubt.pf))
-        stakes = stakes if unknown is None else stakes * ~unknown
+        below, above = doubt.errors(np.where(unknown, doubt.weights, by_life))
+        stakes = by_life * ~unknown / goal
         self._standing, self._goals = Standing(trial, doubt, below, above, stakes, tried), goals
 
         pf, calls = float(doubt.pf[-1]), self.run.evaluator.meter.calls
@@ -151,22 +156,27 @@ class AdaptiveKriging(SampledMethod):
         learner, inputs = self._learner, standing.trial.inputs
         calls, axes = learner.training.calls, len(learner.training.axes)
         count = max(self.study.analysis.batch, calls // 25 if calls > 75 else 1)
-        if standing.excess > 1:
+        # Each assessment has its own scatter, so one that has passed is given some room.
+        tested = self._audited or learner.inherited
+        if standing.excess > (1 / _SURROGATE_SHARE if tested else 1):
+            self._audited = False
             # Modes that are already good enough make no claim on the next call.
             stakes = standing.stakes * (standing.stakes.sum(axis=0) > 0.7)
             return learner.most_telling(inputs, standing.doubt, stakes, count)
-        if self._probes < 2 + axes // 2:
+        if learner.inherited:
+            return []
+        if self._probes < 4 + axes // 3:
             relevant = float(allowed_doubt(goals, standing.doubt.pf)[goals.wanted].min())
-            radius = max(-float(special.ndtri(relevant)), 2.0)
-            if spots := learner.blind_spots(inputs, radius, _BLIND_GAP, count):
-                self._probes += 1
+            radius = max(-float(special.ndtri(min(3 * relevant, 0.5))), 1.5)
+            evaluator, trial = self.run.evaluator, standing.trial
+            if spots := blind_spots(evaluator, learner.training, trial, radius, count, self._rng):
+                self._probes += len(spots)
                 return spots
-        if self._last_excess > _SUDDEN:
-            doubt = standing.doubt
-            nearest = np.abs(doubt.scores) <= np.quantile(np.abs(doubt.scores), 0.02, axis=0)
-            stakes = standing.stakes + 1e-12 * nearest * (doubt.weights > 0) * goals.wanted
-            return learner.most_telling(inputs, doubt, stakes, count)
-        return []
+        unfounded = goals.floors[-1] == 0 and not standing.doubt.pf[-1]
+        if self._audited and not (unfounded and calls < _FRUITLESS * (axes + 1)):
+            return []
+        self._audited = True
+        return learner.audit(inputs, standing.doubt, goals.wanted, count)
 
     def _judged(self, estimate: Estimate, goals: Goals) -> Estimate:
         training = self._learner.training

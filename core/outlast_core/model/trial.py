@@ -187,6 +187,12 @@ class Trial:
                     dip += np.square(new - old)
         return [m - np.sqrt(np.where(d < np.inf, d, 0)) for m, d in zip(margins, dips, strict=True)]
 
+    def worst_instant(self, margin: Array) -> Array:
+        """In nodes; between two of them where the margin is smooth."""
+        if self.grid.continuous and self.nested:
+            return trough(margin, self.grid.times)[1]
+        return margin.argmin(axis=1).astype(float)
+
     def _least(self, margin: Array, nodes: Indices | None = None) -> Array:
         columns = slice(None) if nodes is None else nodes
         if self.grid.continuous and self.nested:

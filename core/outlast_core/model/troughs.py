@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from outlast_core.arrays import Array, Indices
+from outlast_core.arrays import Array
 
 _AROUND = np.arange(-2, 3)
 _HELD_BACK = 0.99  # a margin that only touches zero must not be carried past it
 
 
-def trough(margin: Array, times: Array) -> tuple[Array, Indices]:
-    """Each row's least value, from the quartic through five nodes; and the lowest node.
+def trough(margin: Array, times: Array) -> tuple[Array, Array]:
+    """Each row's least value, from the quartic through five nodes; and where it lies, in nodes.
 
     At a kink, a jump or an event the nodes do not bend alike, and the lowest is taken as it is.
     """
@@ -24,4 +24,5 @@ def trough(margin: Array, times: Array) -> tuple[Array, Indices]:
         slope, second = (d - b) / 2 - third / 6, bend - fourth / 12
         x = np.clip(-slope / second, -0.6, 0.6)
         dip = x * (slope + x * (second / 2 + x * (third / 6 + x * fourth / 24)))
-        return c + np.where(smooth & (dip < 0), _HELD_BACK * dip, 0), node
+        smooth &= dip < 0
+        return c + np.where(smooth, _HELD_BACK * dip, 0), node + np.where(smooth, x, 0)

@@ -12,7 +12,7 @@ from scipy import special
 
 from outlast_core.arrays import Array
 from outlast_core.errors import InvalidStudy
-from outlast_core.kriging.response import Response
+from outlast_core.kriging.response import Data, Response
 from outlast_core.optimization.appraisal import Appraisal, Landscape, Task, best_of
 from outlast_core.optimization.sqp import descend
 
@@ -121,7 +121,7 @@ class Ego:
             slacks = np.array([seen.targets for seen in self._seen]) + self._tightened
             # Far from its boundary, only a slack's sign matters.
             columns = [index, *(4 * np.arcsinh(slacks.T / 4))]
-            self._models = [Response.fit(points, column, 0, warpable=False) for column in columns]
+            self._models = [Response.fit(Data(points, column)) for column in columns]
         guessed = _Guessed(self._task.scratch(), self)
         start = best_of(
             guessed(point) for point in [*(a.point for a in self._seen), *self._pool[:64]]

@@ -12,13 +12,16 @@ from outlast_core.model.black_box import inequalities
 from outlast_core.model.trial import Trial
 from outlast_core.parallel import map_on_threads, slices
 from outlast_core.reliability.estimate import Goals
+from outlast_core.reliability.importance import Importance
 from outlast_core.reliability.samplers import Sample
-from outlast_core.reliability.subset import descend, level_size, plain_sample
+from outlast_core.reliability.subset import descend, level_size
 
 # With the chance of a wrong verdict weighted by this, a boundary in a smooth density gives the
 # probability between the mean and 1.96 standard deviations: as if all errors had the same sign.
 # Unlike that band, the sum also counts a small chance of error over a large region.
 _BAND = 1.96 * np.sqrt(2 * np.pi)
+_FEW_INPUTS = 6
+_CERTAIN = 4.0  # standard deviations
 _PESSIMISM = 2.0  # standard deviations; the search heads for where failure is this plausible
 _SMALLEST_PF = 1e-9  # below this, Pf is bounded and not measured
 
@@ -30,7 +33,7 @@ class Doubt:
     latent: Array
     weights: Array  # (lives, modes)
     scores: Array  # (lives, modes): the margin in standard deviations of its own error
-    nodes: Indices  # (lives, modes): the instant that decides
+    nodes: Array  # (lives, modes): the instant that decides, which may lie between two nodes
     leaves: Indices  # (lives, modes): the inequality that decides
     grain: Array  # by mode: the least probability that these lives can show
 
@@ -40,14 +43,18 @@ class Doubt:
 
     @property
     def by_life(self) -> Array:
-        return self.weights * _BAND * special.ndtr(-np.abs(self.scores))
+        distance = np.abs(self.scores)
+        return self.weights * _BAND * special.ndtr(-distance) * (distance < _CERTAIN)
 
-    def errors(self, unknown: Mask | None = None) -> tuple[Array, Array]:
-        """How far below and above `pf` the truth may lie. `unknown` lives could go either way."""
-        doubt, failed = self.by_life, self.scores < 0
-        if unknown is not None:
-            doubt = np.where(unknown, self.weights, doubt)
-        return np.minimum((doubt * failed).sum(axis=0), self.pf), (doubt * ~failed).sum(axis=0)
+    @property
+    def marginal(self) -> Mask:
+        """Whether each life lies at a boundary that the surrogate has found."""
+        return np.abs(self.scores) < _PESSIMISM
+
+    def errors(self, by_life: Array) -> tuple[Array, Array]:
+        """How far below and above `pf` the truth may lie, given each life's doubt."""
+        failed = self.scores < 0
+        return np.minimum((by_life * failed).sum(axis=0), self.pf), (by_life * ~failed).sum(axis=0)
 
 
 def allowed_doubt(goals: Goals, pf: Array) -> Array:
@@ -59,10 +66,14 @@ def assess(trial: Trial, surrogate: Surrogate, goals: Goals, rng: np.random.Gene
     wary = Trial(trial.study, trial.design, surrogate.margins(-_PESSIMISM), trial.grid)
     wary.bridged = False
     size = 4096 if trial.nodes == 1 else 2048 if trial.inputs.size == trial.inputs.leading else 768
-    start = plain_sample(wary, level_size(wary, size), rng)
+    # Where inputs are few, lives that stray widely find separate regions in their true proportions.
+    straying = Importance(
+        (), np.zeros(0), widened=0.12 if trial.inputs.leading <= _FEW_INPUTS else 0
+    )
+    start = Sample.join(list(straying.replicate(wary, level_size(wary, size), rng)))
     modes = len(goals.floors)
     parts, served = [], []
-    grain = np.full(modes, start.weights[0])
+    grain = np.full(modes, start.weights.max())
     for mode in np.flatnonzero(goals.wanted):
         floor = (
             max(goals.tolerance * min(goals.floors[mode], 1e-3), goals.tolerance * _SMALLEST_PF) / 4
@@ -77,7 +88,7 @@ def assess(trial: Trial, surrogate: Surrogate, goals: Goals, rng: np.random.Gene
             continue
         parts.append(start if not outer else Sample.join(strata))
         served.append(columns)
-        grain[columns if trial.study.is_series else mode] = inner.weights[0]
+        grain[columns if trial.study.is_series else mode] = inner.weights.max()
     latent = np.concatenate([part.latent for part in parts])
     weights = np.concatenate([np.outer(p.weights, s) for p, s in zip(parts, served, strict=True)])
     blocks = [latent[rows] for rows in slices(len(latent), min(trial.block, 4096))]
@@ -95,14 +106,14 @@ def _thinned(stratum: Sample, mode: int) -> Sample:
 
 def _verdicts(
     trial: Trial, wary: Trial, surrogate: Surrogate, latent: Array
-) -> tuple[Array, Indices, Indices]:
+) -> tuple[Array, Array, Indices]:
     """Each life is judged at two instants for each limit state: the worst, and the worst plausible."""
     study, count = trial.study, len(latent)
     values, rows = trial.inputs.values(latent), np.arange(count)
-    nodes = np.zeros((count, 1), np.intp)
+    nodes = np.zeros((count, 1))
     if trial.nodes > 1:
         margins = [m for view in (trial, wary) for m in view.limit_margins(values, count)]
-        nodes = np.column_stack([margin.argmin(axis=1) for margin in margins])
+        nodes = np.column_stack([trial.worst_instant(margin) for margin in margins])
     chosen = at_points(values, (count, trial.nodes), rows[:, None], nodes)
     means, deviations = surrogate.predict(chosen, nodes.shape)
     with np.errstate(all="ignore"):

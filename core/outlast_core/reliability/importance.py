@@ -21,7 +21,7 @@ from outlast_core.reliability.samplers import Sample, even_latents
 _UNSHIFTED = 0.08  # keeps every weight below 1 / this
 _WIDENED = 0.07  # of samples stray far in all directions, where a missed region would show
 _TIME_BINS = 16
-_FIT_POINTS = 1500
+_FIT_POINTS = 800
 
 
 @dataclass(frozen=True)
@@ -113,8 +113,8 @@ def fit_components(
     trial: Trial, failures: Sample, mode: int, rng: np.random.Generator
 ) -> list[Component]:
     """Components for one mode, with weights that add up to 1."""
-    if len(failures.weights) > _FIT_POINTS:
-        failures = failures.take(rng.choice(len(failures.weights), _FIT_POINTS, replace=False))
+    if len(failures.weights) > (most := _FIT_POINTS + 40 * trial.inputs.leading):
+        failures = failures.take(rng.choice(len(failures.weights), most, replace=False))
     features, bins = _features(trial, failures, mode)
     weights = failures.weights / failures.weights.sum()
     centres = _best_centres(features, weights, rng)

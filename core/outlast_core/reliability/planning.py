@@ -102,9 +102,12 @@ def _aim(
     seeds = {mode: descent.failures for mode, descent in descents.items() if descent.pf}
 
     # A descent follows the slope, and so can pass by a region that has no slope towards it.
-    count = level_size(trial, _pilot_size(trial))
+    count = level_size(trial, max(_pilot_size(trial), min(60 * trial.inputs.leading, 10_000)))
     scouts = _failing(
-        trial, Importance((), missed, 1.0), count * (16 if trial.nodes < 8 else 1), rng
+        trial,
+        Importance((), missed, 1.0),
+        count * (16 if trial.nodes + trial.inputs.size < 16 and not trial.margins.paid else 1),
+        rng,
     )
     sample, sampler = scouts, Importance((), missed)
     for _ in range(3):

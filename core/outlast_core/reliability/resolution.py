@@ -12,7 +12,7 @@ from outlast_core.model.trial import Trial
 
 _FINEST_INTERVALS = 2**14
 _CLOSER = 32  # times as many nodes as the grid that is being judged
-_LIVES = 24
+_LIVES, _WIDER = 24, 1.5
 _SENSITIVITY = 4.0  # the relative change in Pf for a margin shifted by one spread; about beta
 
 
@@ -20,7 +20,7 @@ def resolved(trial: Trial, tolerance: float, rng: np.random.Generator) -> tuple[
     """The trial on a grid that finds its lives' worst instants, and the relative Pf still missed."""
     if not trial.grid.continuous or trial.margins.paid:
         return trial, 0.0
-    leading = 1.5 * rng.standard_normal((_LIVES // 2, trial.inputs.leading))
+    leading = _WIDER * rng.standard_normal((_LIVES // 2, trial.inputs.leading))
     leading = np.vstack([leading, -leading])
     intervals = trial.grid.intervals
     finest = max(min(_CLOSER * intervals, _FINEST_INTERVALS), 4096)
@@ -28,11 +28,8 @@ def resolved(trial: Trial, tolerance: float, rng: np.random.Generator) -> tuple[
         return trial, 0.0
     closest = _worst(trial, leading, finest)
     while True:
-        # Lives are judged against their own size too, lest one with a huge margin decide.
         with np.errstate(invalid="ignore"):
-            gaps = (_worst(trial, leading, intervals) - closest) / np.maximum(
-                np.abs(closest) / 4, 1
-            )
+            gaps = (_worst(trial, leading, intervals) - closest) / _units(trial, closest)
         missed = _SENSITIVITY * float(np.clip(np.nan_to_num(gaps), 0, 1).mean(axis=0).max())
         if missed < tolerance / 5 or intervals >= _FINEST_INTERVALS // 2:
             return trial.on_grid(time_grid(trial.study, trial.design, intervals)), missed
@@ -49,3 +46,12 @@ def _worst(trial: Trial, leading: Array, intervals: int) -> Array:
     latent = np.zeros((len(leading), calm.inputs.size), calm.inputs.dtype)
     latent[:, : leading.shape[1]] = leading
     return calm.worst(latent)
+
+
+def _units(trial: Trial, closest: Array) -> Array:
+    """The trial's own came from a coarse grid, whose errors may be most of the spread that it saw."""
+    spread = np.ones(closest.shape[1])
+    if trial.inputs.size == trial.inputs.leading:
+        spread = np.clip(np.nan_to_num(closest).std(axis=0) / _WIDER, 1e-3, 1)
+    # A life that is far from failure may be judged more coarsely.
+    return np.maximum(np.abs(closest) / 4, spread)

@@ -161,7 +161,7 @@ class Sampling:
         if not trial.inputs.size:
             return 1
         if chosen.sampler.name == "subset":
-            return 256 if trial.margins.paid else 2048
+            return 256 if trial.margins.paid else int(np.clip(chosen.samples / 32, 1024, 8192))
         size = np.clip(chosen.samples / 64, 16 if trial.margins.paid else 64, 2**14)
         if not chosen.samples and not trial.margins.paid:
             size = 2**14

@@ -65,16 +65,24 @@ def descend(
     strata, levels, sample, step = [], [], start, 0.6
     while sample.weights.sum() > floor and trial.inputs.size:
         margins = danger(sample.worst[:, mode])
-        threshold = max(
-            float(np.partition(margins, len(margins) // _CHAIN)[len(margins) // _CHAIN]), 0
-        )
+        threshold = _next_threshold(margins, sample.weights)
         inside = margins < threshold
-        if not inside.any() or inside.mean() > 0.5:
+        if not inside.any() or sample.weights[inside].sum() > 0.5 * sample.weights.sum():
             break
         strata.append(sample.take(np.flatnonzero(~inside)))
         sample, step = _regrow(trial, mode, sample, Level(threshold, step), rng, adapt=True)
         levels.append(Level(threshold, step))
     return Descent(mode, [*strata, sample], tuple(levels), float(sample.weights.sum()))
+
+
+def _next_threshold(margins: Array, weights: Array) -> float:
+    """The lowest, down to zero, that leaves enough lives below it to start the chains from."""
+    order = np.argsort(margins)
+    effective = np.cumsum(weights[order]) ** 2 / np.cumsum(weights[order] ** 2)
+    # Unequal weights come from evenly spread lives, of which fewer will do.
+    enough = len(margins) // (_CHAIN if np.ptp(weights) == 0 else 6 * _CHAIN)
+    last_short = np.flatnonzero(effective <= enough + 0.5).max(initial=0)
+    return max(float(margins[order[min(last_short + 1, len(order) - 1)]]), 0.0)
 
 
 @dataclass(frozen=True)
@@ -114,7 +122,11 @@ def _regrow(
     """A full sample inside the level, by Markov chains from the lives that are already there."""
     inside = np.flatnonzero(danger(sample.worst[:, mode]) < level.threshold)
     chains = len(sample.latent) // _CHAIN
-    seeds = np.resize(rng.permutation(inside), chains)
+    inside = rng.permutation(inside)
+    shares = np.cumsum(sample.weights[inside])
+    seeds = inside[
+        np.searchsorted(shares[:-1], (np.arange(chains) + rng.random()) / chains * shares[-1])
+    ]
     latent, worst, step = sample.latent[seeds], sample.worst[seeds], level.step
     visited = []
     for _ in range(_CHAIN):

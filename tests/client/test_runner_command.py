@@ -57,6 +57,12 @@ def test_with_no_template_the_inputs_are_json_and_arguments(tmp_path):
     assert not list((tmp_path / "runs").iterdir())
 
 
+def test_a_script_need_not_name_its_interpreter(tmp_path):
+    write(tmp_path, {"driver": "echo 4"})
+    (tmp_path / "driver").chmod(0o755)
+    assert run(tmp_path, command="driver").outputs == {"y": 4}
+
+
 def test_no_shell_reads_the_arguments(tmp_path):
     outcome = run(tmp_path, command=["echo", "y = 1 $(touch", f"{tmp_path}/marker)"])
     assert outcome.outputs == {"y": 1}
@@ -104,6 +110,7 @@ def test_the_time_limit_ends_the_whole_process_tree(tmp_path):
     [
         ({"command": "no-such-solver"}, "model.command", "no program"),
         ({"command": "./plain.sh"}, "model.command", "not executable"),
+        ({"command": "./dos.sh"}, "model.command", "Windows line endings"),
         ({"command": "sh absent.sh"}, "model.command", "no file"),
         ({"command": "sh plain.sh > out"}, "model.command", "needs a shell"),
         ({"command": "echo 'x"}, "model.command", "quotation"),
@@ -114,7 +121,7 @@ def test_the_time_limit_ends_the_whole_process_tree(tmp_path):
     ],
 )
 def test_a_command_that_cannot_work_is_bad_input(tmp_path, model, field, told):
-    write(tmp_path, {"plain.sh": "echo 1", "deck": "load {X}"})
+    write(tmp_path, {"plain.sh": "echo 1", "dos.sh": "#!/bin/sh\r\n", "deck": "load {X}"})
     with pytest.raises(InvalidInput) as refusal:
         loaded(tmp_path, **model)
     (problem,) = refusal.value.problems

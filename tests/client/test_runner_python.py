@@ -145,6 +145,7 @@ def test_vectorized_and_trajectory_models_get_arrays(tmp_path):
         ),
         ({"python": "beam:stress", "command": "true"}, "model.command", "only one of"),
         ({"python": "beam:stress", "template": "deck"}, "model.template", "no effect"),
+        ({"python": "beam:stress", "in_process": True}, "model.in_process", "given in Python"),
         ({"python": "beam:stress", "timeout": 0}, "model.timeout", "positive"),
         ({"python": "beam:stress", "files": ["*.msh"]}, "model.files[0]", "nothing matches"),
     ],

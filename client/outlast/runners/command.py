@@ -127,7 +127,7 @@ class Command(Simulator):
         folder = self.spec.folder
         program = _program(words[0], folder)
         scripts = [] if INTERPRETER.fullmatch(program.name) else [program]
-        resolved, named = [str(program)], [program.name]
+        resolved, named = _launch(program), [program.name]
         for previous, word in pairwise(words):
             path = folder / word
             made = os.path.normpath(word) in (self.input_file, self.results)
@@ -200,6 +200,17 @@ def _program(name: str, folder: Path) -> Path:
         message = f"{beside} is not executable; run chmod +x on it, or name its interpreter first"
         raise InvalidInput.at("model.command", message)
     raise InvalidInput.at("model.command", f"there is no program {name!r} in {folder} or on PATH")
+
+
+def _launch(program: Path) -> list[str]:
+    with program.open("rb") as file:
+        head = file.read(200)
+    if re.match(rb"#![^\n]*\r", head):
+        message = f"{program} has Windows line endings and cannot start; save it with Unix ones"
+        raise InvalidInput.at("model.command", message)
+    # As execvp does, and so Dakota, with a script that names no interpreter.
+    bare = b"\0" not in head and not head.startswith(b"#!")
+    return ["/bin/sh", str(program)] if bare else [str(program)]
 
 
 def _within_run(key: str, name: str) -> str:

@@ -16,7 +16,6 @@ Point = Mapping[str, Value]
 _KINDS = ("python", "command", "umbridge", "fmu")
 _GOES_WITH = {
     "vectorized": ("python",),
-    "in_process": ("python",),
     "template": ("command",),
     "input_file": ("command",),
     "results": ("command",),
@@ -113,6 +112,8 @@ def kind_of(settings: runner_pb2.Runner, model: study_pb2.Model, *, function: bo
     problems = [
         Problem(f"model.{key}", message) for key, message in _faults(settings, given, kinds)
     ]
+    if settings.in_process and not function:
+        problems.append(Problem("model.in_process", "is only for a function given in Python"))
     if kinds and not model.outputs:
         problems.append(Problem("model.outputs", "name what the model returns"))
     if kinds and kinds != ["python"] and not model.inputs:

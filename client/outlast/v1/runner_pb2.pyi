@@ -73,7 +73,7 @@ class Runner(_message.Message):
     vectorized: _builtins.bool
     """python: one call takes many points, as arrays, and returns arrays."""
     in_process: _builtins.bool
-    """python: call it in this process, as for a debugger, with no guard against crashes or hangs."""
+    """For a function given in Python: call it in this process, with no guard against crashes."""
     template: _builtins.str
     """command: an input deck, in which {name} or {name:10.4E} stands for an input's value."""
     input_file: _builtins.str

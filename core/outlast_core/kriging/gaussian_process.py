@@ -10,6 +10,7 @@ from outlast_core.arrays import Array
 from outlast_core.kriging.kernels import SQUARED_EXPONENTIAL, Kernel, squared_distances
 from outlast_core.parallel import map_on_threads, slices
 
+_LONGEST_DELAY = 12.0  # lengths
 _BLOCK_NUMBERS = 2**15  # correlations worked on at once; two such blocks fit a core's cache
 
 
@@ -26,6 +27,15 @@ class Hyperparameters:
     leeway: float = 0.0  # of the misfit allowed at a point, for each unit of its remoteness
     kernel: Kernel = SQUARED_EXPONENTIAL
     temporal: int = 0
+    # How far each other axis moves the response along the last, in that one's lengths: a resonance
+    # or a wave whose timing depends on the inputs. For the squared exponential kernel only.
+    shear: Array | None = None
+
+    def scaled(self, points: Array) -> Array:
+        scaled = points / self.lengths
+        if self.shear is not None:
+            scaled[:, -1] -= points[:, :-1] @ self.shear
+        return scaled
 
     @property
     def groups(self) -> list[slice]:
@@ -34,15 +44,17 @@ class Hyperparameters:
             return [slice(None)]
         return [slice(None, split), slice(split, None)]
 
-    def correlation(self, a: Array, b: Array, axes: slice | None = None) -> Array:
-        """Without trend or nugget. With `axes`, the factor for those alone; `a` has no others."""
-        if axes is not None:
-            lengths = self.lengths[axes]
-            return self.kernel.correlation(squared_distances(a / lengths, b[:, axes] / lengths))
-        first, *others = (self.correlation(a[:, group], b, group) for group in self.groups)
+    def correlation(self, a: Array, b: Array) -> Array:
+        """Without trend or nugget."""
+        a, b = self.scaled(a), self.scaled(b)
+        first, *others = (self.factor(a[:, group], b[:, group]) for group in self.groups)
         for factor in others:
             first *= factor
         return first
+
+    def factor(self, a: Array, b: Array) -> Array:
+        """The correlation between scaled points, over whichever axes they have."""
+        return self.kernel.correlation(squared_distances(a, b))
 
 
 def inverse_cholesky(matrix: Array) -> Array | None:
@@ -86,14 +98,18 @@ class GaussianProcess:
 
     def mean_on_grid(self, rows: Array, columns: Array) -> Array:
         """The mean at every pair of leading axes (`rows`) and temporal ones, as one product."""
+        hyper, known = self.hyper, self.hyper.scaled(self.points)
         leading, temporal = slice(None, rows.shape[1]), slice(rows.shape[1], None)
-        across = self.hyper.correlation(rows, self.points, leading)
-        along = self.hyper.correlation(columns, self.points, temporal)
+        across = hyper.factor(rows / hyper.lengths[leading], known[:, leading]) * self._alpha
+        instants = columns / hyper.lengths[temporal]
+        if hyper.shear is None:
+            mean = across @ hyper.factor(instants, known[:, temporal]).T
+        else:
+            mean = _sheared(across, rows @ hyper.shear, instants[:, 0], known[:, -1])
         gradient = self._linear_map[:, -1]
-        left = np.column_stack([across * self._alpha, rows @ gradient[leading], np.ones(len(rows))])
-        right = np.column_stack([along, np.ones(len(columns)), columns @ gradient[temporal]])
-        right[:, -1] += self.trend
-        return left @ right.T
+        mean += (self.trend + rows @ gradient[leading])[:, None]
+        mean += columns @ gradient[temporal]
+        return mean
 
     def predict(self, points: Array) -> tuple[Array, Array]:
         """The mean and the standard deviation."""
@@ -137,3 +153,22 @@ class GaussianProcess:
     def _blocks(self, points: Array) -> list[Array]:
         size = max(_BLOCK_NUMBERS // len(self.points), 256)
         return [points[rows] for rows in slices(len(points), size)] or [points]
+
+
+def _sheared(weights: Array, delays: Array, instants: Array, centres: Array) -> Array:
+    """The sum over centres of weight * exp(-(instant - delay - centre)^2 / 2), for each row's delay.
+
+    The square is multiplied out, which leaves a matrix product. Instants are taken a stretch at a
+    time, and measured from its middle, so that no factor overflows.
+    """
+    total = np.zeros((len(delays), len(instants)))
+    delays = np.clip(delays, -_LONGEST_DELAY, _LONGEST_DELAY)[:, None]
+    stretches = (instants // _LONGEST_DELAY).astype(int)
+    for stretch in np.unique(stretches):
+        middle, chosen = (stretch + 0.5) * _LONGEST_DELAY, np.flatnonzero(stretches == stretch)
+        near = np.abs(centres - middle) < _LONGEST_DELAY / 2 + np.abs(delays).max() + 9
+        times, places = instants[chosen] - middle, centres[near] - middle
+        left = weights[:, near] * np.exp(-delays * (places + delays / 2))
+        right = np.exp(-((times - places[:, None]) ** 2) / 2)
+        total[:, chosen] = (left @ right) * np.exp(delays * times)
+    return total

@@ -15,6 +15,8 @@ _LENGTHS = (0.02, 3e3)
 _VARIANCES = ((1e-12, 0.3), (1e-8, 1e4), (1e-13, 1.0))  # nugget, slope, leeway
 # For each factor of e: a simulator is presumed to be deterministic, and to be fitted exactly.
 _VARIANCE_PENALTIES = np.array([0.25, 0.0, 0.1])
+_SHEAR_PENALTY = 3.0  # nats for each further parameter
+_SHEAR_UNITS = 3.0  # brings a shear's curvature near that of a log length
 _MOST_LEEWAY = 0.1  # the misfit, over the distance from the limit, beyond which a sign is unsafe
 
 
@@ -60,20 +62,29 @@ def optimized(
     scaled, remote = (values - values.mean()) / spread, remoteness(values, distances)
     bounds = np.array([*[_LENGTHS] * points.shape[1], *_VARIANCES])
     logs = np.log(np.clip([*start.lengths, start.nugget, start.slope, start.leeway], *bounds.T))
+    shear = np.zeros(0) if start.shear is None else start.shear
     found = minimize(
         lambda x: _score(points, scaled, remote, _unpacked(start, x)),
-        logs,
+        np.append(logs, _SHEAR_UNITS * shear),
         jac=True,
         method="L-BFGS-B",
-        bounds=np.log(bounds),
+        bounds=[*np.log(bounds), *[(-_SHEAR_UNITS, _SHEAR_UNITS)] * len(shear)],
         options={"maxiter": steps, "maxfun": 2 * steps, "maxls": 8, "ftol": 1e-4, "gtol": 0.02},
     )
     return Fit(_unpacked(start, found.x), float(found.fun) + (len(values) - 1) * np.log(spread))
 
 
-def _unpacked(like: Hyperparameters, logs: Array) -> Hyperparameters:
-    nugget, slope, leeway = np.exp(logs[-3:]).tolist()
-    return replace(like, lengths=np.exp(logs[:-3]), nugget=nugget, slope=slope, leeway=leeway)
+def _unpacked(like: Hyperparameters, packed: Array) -> Hyperparameters:
+    lengths, variances, shear = np.split(packed, [len(like.lengths), len(like.lengths) + 3])
+    nugget, slope, leeway = np.exp(variances).tolist()
+    return replace(
+        like,
+        lengths=np.exp(lengths),
+        nugget=nugget,
+        slope=slope,
+        leeway=leeway,
+        shear=None if like.shear is None else shear / _SHEAR_UNITS,
+    )
 
 
 def _usual_length(axes: int) -> float:
@@ -84,7 +95,7 @@ def _score(
     points: Array, values: Array, remote: Array, hyper: Hyperparameters
 ) -> tuple[float, Array]:
     """With the trend and the process variance integrated out; Rasmussen and Williams, eq. 5.9."""
-    count, scaled = len(points), points / hyper.lengths
+    count, scaled = len(points), hyper.scaled(points)
     squares = [np.maximum(squared_distances(scaled[:, g], scaled[:, g]), 0) for g in hyper.groups]
     correlation = hyper.kernel.correlation(squares[0].copy())
     for q in squares[1:]:
@@ -94,7 +105,8 @@ def _score(
     covariance.flat[:: count + 1] += hyper.nugget + hyper.leeway * remote
     whiten = inverse_cholesky(covariance)
     if whiten is None:
-        return 1e6, np.append(np.ones(points.shape[1]), [-1.0, 1.0, 0.0])
+        shear = () if hyper.shear is None else 0 * hyper.shear
+        return 1e6, np.array([*np.ones(points.shape[1]), -1.0, 1.0, 0.0, *shear])
 
     ones, whitened = whiten.sum(axis=1), whiten @ values
     residual = whitened - ones * (ones @ whitened) / (ones @ ones)
@@ -108,11 +120,11 @@ def _score(
     alpha, trend = whiten.T @ residual, whiten.T @ ones
     weights = whiten.T @ whiten - np.outer(trend, trend / (ones @ ones))
     weights -= np.outer(alpha, alpha * (1 + 2 * count * excess / (count - 1)) / variance)
-    by_length, weighted = [], weights * correlation
+    # Entry (k, m) is the sum of pulls * (x_k - x'_k) * (scaled_m - scaled'_m) over all pairs.
+    moments, weighted = np.zeros((points.shape[1],) * 2), weights * correlation
     for group, q in zip(hyper.groups, squares, strict=True):
         pulls, x = weighted * hyper.kernel.falloff(q), scaled[:, group]
-        # The sum of pulls * (x_i - x_j)^2 over all pairs, without forming the differences.
-        by_length.append(2 * (pulls.sum(axis=1) @ x**2 - (x * (pulls @ x)).sum(axis=0)))
+        moments[:, group] = 2 * points.T @ (pulls.sum(axis=1)[:, None] * x - pulls @ x)
     by_variance = _VARIANCE_PENALTIES + np.array(
         [
             hyper.nugget * weights.trace() / 2,
@@ -122,7 +134,11 @@ def _score(
     )
     penalty, by_penalty = _length_penalty(np.log(hyper.lengths))
     score += penalty + _VARIANCE_PENALTIES @ np.log([hyper.nugget, hyper.slope, hyper.leeway])
-    return float(score), np.append(np.concatenate(by_length) + by_penalty, by_variance)
+    gradient = np.append(moments.diagonal() / hyper.lengths + by_penalty, by_variance)
+    if hyper.shear is not None:
+        score += _SHEAR_PENALTY * len(hyper.shear)
+        gradient = np.append(gradient, moments[:-1, -1] / _SHEAR_UNITS)
+    return float(score), gradient
 
 
 def _length_penalty(logs: Array) -> tuple[float, Array]:

@@ -110,7 +110,7 @@ class Response:
 def _choose(data: Data, warp: Warp, current: Hyperparameters) -> _Option:
     """The likeliest of the current model and fresh ones: each warp, then each kernel."""
     count, axes = data.points.shape
-    steps, options = 30 if count < _MANY else 15, []
+    steps, options = 30 if count < _MANY else 20, []
 
     def attempt(warp: Warp, start: Hyperparameters) -> _Option:
         options.append(_Option.tried(data, warp, start, steps))
@@ -130,5 +130,10 @@ def _choose(data: Data, warp: Warp, current: Hyperparameters) -> _Option:
         best = attempt(leader.warp, fresh(SQUARED_EXPONENTIAL, 1.0, leeway=1e-3))
     for kernel in (SQUARED_EXPONENTIAL, MATERN52, MATERN32):
         if kernel is not leader.hyper.kernel:
-            best = attempt(leader.warp, replace(leader.hyper, kernel=kernel, nugget=1e-10))
+            best = attempt(
+                leader.warp, replace(leader.hyper, kernel=kernel, nugget=1e-10, shear=None)
+            )
+    if current.temporal == 1 and 1 < axes < count / 4 and best.hyper.shear is None:
+        start = replace(best.hyper, kernel=SQUARED_EXPONENTIAL, shear=np.zeros(axes - 1))
+        best = attempt(best.warp, replace(start, nugget=1e-8, leeway=1e-3 * bool(len(data.limits))))
     return best

@@ -151,6 +151,11 @@ class Surrogate:
             deviations.append(np.sqrt(variance))
         return deviations
 
+    @property
+    def offset(self) -> float:
+        """Between 0 and 1; golden steps never fall into a pattern."""
+        return len(next(iter(self.responses.values())).process.points) * 0.618034 % 1
+
     @cached_property
     def instants_to_resolve(self) -> int:
         """How many instants of a life it takes to follow the standard deviation over time."""
@@ -159,7 +164,7 @@ class Surrogate:
         shortest = min(
             r.process.hyper.lengths[-self.axes.temporal :].min() for r in self.responses.values()
         )
-        return int(np.clip(3 * np.sqrt(12) / shortest, 9, 33))
+        return int(np.clip(3 * np.sqrt(12) / shortest, 9, 24))
 
 
 @dataclass(frozen=True)
@@ -188,7 +193,10 @@ class SurrogateMargins:
 
     def _interpolated_deviations(self, values: Values, shape: tuple[int, int]) -> list[Array]:
         count = min(self.surrogate.instants_to_resolve, shape[1])
-        nodes = np.linspace(0, shape[1] - 1, count).round().astype(int)
+        # Inner instants move from one fit to the next, so that no gap between them lasts.
+        steps = np.arange(-1, count - 1) + self.surrogate.offset
+        nodes = np.unique(np.clip(steps / (count - 2 or 1), 0, 1) * (shape[1] - 1) // 1).astype(int)
+        count = len(nodes)
         few = {
             name: np.asarray(x)[:, nodes] if np.shape(x)[1:] == shape[1:] else x
             for name, x in values.items()

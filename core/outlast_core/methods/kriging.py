@@ -24,7 +24,8 @@ from outlast_core.results import LearningStep, StopReason
 
 MOST_INPUTS = 24
 _SURROGATE_SHARE = 0.8  # of the tolerance; sampling has the rest, in quadrature
-_FRUITLESS = 10  # calls for each input, before a search that has found no failure gives up
+_WARIER = 2.0
+_FRUITLESS = 15  # calls for each input, before a search that has found no failure gives up
 
 
 @dataclass(frozen=True)
@@ -134,6 +135,12 @@ class AdaptiveKriging(SampledMethod):
             return last
         trial, _ = resolved(trial, min(10 * goals.tolerance, 0.5), self._rng)
         doubt = assess(trial, training.surrogate, goals, self._rng)
+        # To have seen no failure is weak evidence of none, so the search goes on in deeper doubt.
+        fruitless = goals.floors[-1] == 0 and not doubt.pf[-1]
+        if fruitless and training.calls < _FRUITLESS * (len(training.axes) + 1):
+            doubt = replace(
+                doubt, scores=doubt.scores / max(_WARIER, doubt.scores[:, -1].min() / 2)
+            )
         by_life, goal = doubt.by_life, 2 * _SURROGATE_SHARE * allowed_doubt(goals, doubt.pf)
         for mode in np.flatnonzero((by_life.sum(axis=0) < 4 * goal) & goals.wanted):
             coherence = self._learner.coherence(trial.inputs, doubt, mode)
@@ -155,7 +162,7 @@ class AdaptiveKriging(SampledMethod):
         """None, once the doubt is small, has stood a test, and no wide region is unvisited."""
         learner, inputs = self._learner, standing.trial.inputs
         calls, axes = learner.training.calls, len(learner.training.axes)
-        count = max(self.study.analysis.batch, calls // 25 if calls > 75 else 1)
+        count = max(self.study.analysis.batch, calls**2 // 2500 if calls < 200 else calls // 12, 1)
         # Each assessment has its own scatter, so one that has passed is given some room.
         tested = self._audited or learner.inherited
         if standing.excess > (1 / _SURROGATE_SHARE if tested else 1):
@@ -172,8 +179,7 @@ class AdaptiveKriging(SampledMethod):
             if spots := blind_spots(evaluator, learner.training, trial, radius, count, self._rng):
                 self._probes += len(spots)
                 return spots
-        unfounded = goals.floors[-1] == 0 and not standing.doubt.pf[-1]
-        if self._audited and not (unfounded and calls < _FRUITLESS * (axes + 1)):
+        if self._audited:
             return []
         self._audited = True
         return learner.audit(inputs, standing.doubt, goals.wanted, count)
@@ -188,6 +194,9 @@ class AdaptiveKriging(SampledMethod):
             estimate = replace(estimate, warnings=(*estimate.warnings, note))
         if self._reason != "converged":
             return stopped(estimate, self._reason)
+        if not estimate.pf[-1] and goals.floors[-1] == 0:
+            note = "A surrogate cannot rule out a way to fail that none of its calls came near."
+            return replace(estimate, converged=False, warnings=(*estimate.warnings, note))
         if estimate.converged and np.any(
             estimate.half_width > 1.25 * allowed_doubt(goals, estimate.pf)
         ):

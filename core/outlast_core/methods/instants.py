@@ -18,15 +18,20 @@ class Instants:
     def __init__(self, run: Run) -> None:
         self._run, self._margins = run, SimulatedMargins(run.evaluator)
 
-    def __call__(self, known: Values, times: Array) -> Array:
+    def __call__(self, known: Values, times: Array, *, likely: bool = False) -> Array:
         """(lives, instants, inequalities), from `times` of shape (lives, instants).
 
-        `known` has the design, the random variables and any random process's values.
+        `known` has the design, the random variables and any random process's values. If
+        these are `likely`, a formula without a value there is the study's fault.
         """
         self._run.context.monitor.check()
         values = at_times(self._run.study, known, times)
         shape = (len(times), times.shape[1])
-        return stack(self._margins(values, shape), shape)
+        margins, run = stack(self._margins(values, shape), shape), self._run
+        undefined = np.isnan(margins).any(axis=2)
+        if likely and undefined.any() and not (run.study.model or run.optimizing):
+            raise run.evaluator.undefined(run.evaluator.points(values, shape)[undefined][0])
+        return margins
 
 
 def at_times(study: Study, known: Values, times: Array) -> Values:

@@ -41,6 +41,11 @@ class Plane:
         return cls(OUT_OF_REACH, np.eye(size)[0], found=False, settled=False)
 
 
+def is_likely(points: Array) -> bool:
+    """A search strays further than this, to where a formula need not hold."""
+    return bool(np.linalg.norm(points[0]) < _LONGEST_STEP)
+
+
 class Search:
     """`latest` is the best plane so far, should the budget end the search."""
 

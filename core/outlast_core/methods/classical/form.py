@@ -10,7 +10,7 @@ from scipy import special
 from outlast_core.arrays import Array, Design, Values
 from outlast_core.methods import requirements
 from outlast_core.methods.base import Method, Run
-from outlast_core.methods.classical.design_point import Plane, Search
+from outlast_core.methods.classical.design_point import Plane, Search, is_likely
 from outlast_core.methods.classical.multinormal import (
     mode_events,
     pair_probabilities,
@@ -85,7 +85,8 @@ class Form(Method):
             times = even_times(self.study, TRAJECTORY_INTERVALS)
         else:
             times = np.array([self.worst_time(space.values(points[:1]), leaf)])
-        margins = self._instants(space.values(points), np.tile(times, (len(points), 1)))
+        times = np.tile(times, (len(points), 1))
+        margins = self._instants(space.values(points), times, likely=is_likely(points))
         return margins[:, :, leaf].min(axis=1)
 
     def _linearized(self, space: Space, found: Sequence[Sequence[Plane]]) -> Estimate:

@@ -9,7 +9,7 @@ from scipy import special
 from outlast_core.arrays import Array, Design
 from outlast_core.methods import requirements
 from outlast_core.methods.base import Method, Run
-from outlast_core.methods.classical.design_point import Plane, Search
+from outlast_core.methods.classical.design_point import Plane, Search, is_likely
 from outlast_core.methods.classical.form import judged, no_error_estimate
 from outlast_core.methods.classical.multinormal import all_below, mode_events
 from outlast_core.methods.classical.space import Space
@@ -90,7 +90,8 @@ class Phi2(Method):
 
     def _margin(self, space: Space, leaf: int, time: float, points: Array) -> Array:
         times = np.full((len(points), 1), time)
-        return self._instants(space.values(points, time), times)[:, 0, leaf]
+        margins = self._instants(space.values(points, time), times, likely=is_likely(points))
+        return margins[:, 0, leaf]
 
     def _counted(
         self, space: Space, design: Design, tracks: Sequence[Track], times: Array

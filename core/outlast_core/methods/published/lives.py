@@ -10,7 +10,7 @@ from outlast_core.formulas import Formula, Inequality
 from outlast_core.kriging.axes import Axes
 from outlast_core.methods.base import Run
 from outlast_core.methods.candidates import Candidate
-from outlast_core.methods.instants import Instants, at_start, at_times, life_span
+from outlast_core.methods.instants import Instants, at_start, life_span
 from outlast_core.methods.published.first_calls import latin_hypercube
 from outlast_core.model.black_box import BlackBox, inequalities
 from outlast_core.model.evaluator import stack
@@ -19,6 +19,7 @@ from outlast_core.study import Study
 from outlast_core.uncertainty.processes import FormulaProcess
 
 _TYPICAL_LIVES = 48
+_UNLIKELY = 4.75  # standard deviations; a formula need not hold where no life in a million goes
 
 
 @dataclass(eq=False)
@@ -73,15 +74,14 @@ class Lives:
     def observe(self, lives: Sequence[Life], times: Array) -> None:
         """Runs the model for each life at its own row of `times`, all in one batch."""
         known = {name: np.array([[life.known[name]] for life in lives]) for name in lives[0].known}
-        for life, instants, rows in zip(lives, times, self._instants(known, times), strict=True):
+        likely = all(np.abs(life.point).max(initial=0) < _UNLIKELY for life in lives)
+        answers = self._instants(known, times, likely=likely)
+        for life, instants, rows in zip(lives, times, answers, strict=True):
             for time, row in zip(instants.tolist(), rows, strict=True):
                 if np.isfinite(row).all():
                     life.seen[time] = row
-                elif self.study.model or self.run.optimizing:
-                    life.missed.append(time)
                 else:
-                    values = at_times(self.study, life.known, np.array(time))
-                    raise self.run.evaluator.undefined(self.run.evaluator.points(values, ()))
+                    life.missed.append(time)
 
     def clock(self, times: Array) -> Array:
         """Time as an axis of unit spread."""

@@ -24,7 +24,9 @@ from outlast_core.results import LearningStep, StopReason
 from outlast_core.study import Study
 
 _MOST_POINTS = 400
+_MOST_RETRIES = 6
 _PATIENCE = 25  # steps in which the doubt must fall by a fifth
+_NEGLIGIBLE_DOUBT = 0.03  # the probability misjudged, over the half-width allowed
 _SAMPLING_SHARE = 0.6  # of the tolerance
 _FAR_WIDER = 1.5  # times the tolerance
 
@@ -38,7 +40,7 @@ class Learning(SampledMethod):
         self.rng = run.context.random("learning")
         self._history: dict[int, LearningStep] = {}
         self._reason: StopReason = "converged"
-        self._begun = False
+        self._begun, self._retries = False, 0
 
     @abstractmethod
     def modelled(self) -> Model: ...
@@ -78,9 +80,14 @@ class Learning(SampledMethod):
         while most_steps is None or steps < most_steps:
             population = self._population(design, goals)
             members = np.flatnonzero(self.unfinished(population)[population.modes])
-            if not len(members):
-                break
             doubt = float(np.max(population.misjudged / population.allowed))
+            # Over an optimizer's many populations, some life always lies on the limit state.
+            if not len(members) or (self.run.optimizing and doubt < _NEGLIGIBLE_DOUBT):
+                if self._retries >= _MOST_RETRIES or not (again := population.retry(self.rng)):
+                    break
+                self.model.call(again)
+                self._retries, steps = self._retries + 1, steps + 1
+                continue
             if doubt < 0.8 * least:
                 least, least_at = doubt, steps
             # Noise or a kink can keep a rule from ever being met.
@@ -98,14 +105,13 @@ class Learning(SampledMethod):
         except OutOfCalls:
             self._reason = "max_calls"
         name = self.study.analysis.method
-        if not self.model.size:
-            unknown = nothing_known(Trial(self.study, design, FormulaMargins([])), name)
-            return stopped(unknown, self._reason)
+        estimate = nothing_known(Trial(self.study, design, FormulaMargins([])), name)
+        if not self._begun and self.model.size < len(self.model.axes) + 2:
+            return stopped(estimate, self._reason)
         # A fresh population: the one that met the rule may have done so by luck.
         population = self._population(design, goals)
-        tighter = replace(goals, tolerance=_SAMPLING_SHARE * goals.tolerance)
-        sampling = Sampling(self.run.context, tighter, rng, report=self.run.report_estimate)
-        estimate = _widened(sampling.estimate(population.trial), *self._errors(population))
+        if population.doubt.pf.any():
+            estimate = self._sampled(population, goals, rng)
         if self.study.time and not self.model.follows_time:
             estimate = _without_curves(estimate)
         estimate = replace(estimate, method=name, history=tuple(self._history.values()))
@@ -126,17 +132,26 @@ class Learning(SampledMethod):
         trial, _ = resolved(self.trial(design), 0.5, self.rng)
         population = Population(self.model, trial, goals, self.rng)
         pf, calls = float(population.doubt.pf[-1]), self.run.evaluator.meter.calls
-        below, above = (float(error[-1]) for error in population.doubt.errors(population.unknown))
+        below, above = float(population.below[-1]), float(population.above[-1])
         self._history[calls] = LearningStep(calls, pf, pf - below, min(pf + above, 1.0))
         self.run.report("learning", pf=pf, error=(below + above) / 2 / pf if pf else None)
         return population
+
+    def _sampled(self, population: Population, goals: Goals, rng: np.random.Generator) -> Estimate:
+        below, above = self._errors(population)
+        # Sampling need not be much finer than the surrogate is.
+        excess = np.max((below + above) / 2 / allowed_doubt(goals, population.doubt.pf))
+        share = float(np.clip(excess / 4, _SAMPLING_SHARE, 2))
+        tighter = replace(goals, tolerance=share * goals.tolerance)
+        sampling = Sampling(self.run.context, tighter, rng, report=self.run.report_estimate)
+        return _widened(sampling.estimate(population.trial), below, above)
 
     def _errors(self, population: Population) -> tuple[Array, Array]:
         """How far below and above its own Pf the surrogate leaves the truth."""
         doubt, trial = population.doubt, population.trial
         if not self._begun:  # so few calls say nothing of their own error
             return np.ones_like(doubt.pf), np.ones_like(doubt.pf)
-        below, above = doubt.errors(population.unknown)
+        below, above = population.below, population.above
         if (margins := self.model.with_time_error()) is not None:
             other = Trial(self.study, trial.design, margins, trial.grid)
             changed = (other.worst(doubt.latent) < 0) * 1.0 - (trial.worst(doubt.latent) < 0)
@@ -148,8 +163,7 @@ class Learning(SampledMethod):
         wide = bool(np.any(estimate.half_width > _FAR_WIDER * allowed_doubt(goals, estimate.pf)))
         if estimate.pf[-1] == 0 and goals.wanted[-1]:
             # Its own bound means little here; the calls themselves support the rule of three.
-            assert estimate.upper is not None
-            bound = np.maximum(estimate.upper, min(3 / self.model.size, 1))
+            bound = np.minimum(estimate.pf + 3 / self.model.size, 1)
             estimate = replace(estimate, upper=bound, band=None, warnings=())
             note = "The surrogate shows no failure, but may have missed one; use kriging."
             estimate, wide = _unconverged(estimate, "no_failure_found", note), False

@@ -12,17 +12,15 @@ from outlast_core.kriging.likelihood import fit_gaussian_process, optimized
 from outlast_core.kriging.response import Response
 from outlast_core.kriging.surrogate import Surrogate, outputs_of
 from outlast_core.kriging.warps import Warp
-from outlast_core.methods import requirements
 from outlast_core.methods.base import Run
 from outlast_core.methods.candidates import Candidate
 from outlast_core.methods.learner import Learner
 from outlast_core.model.black_box import BlackBox
-from outlast_core.model.grid import TimeGrid, time_grid
+from outlast_core.model.grid import TimeGrid
 from outlast_core.model.inputs import Inputs
 from outlast_core.model.margins import Margins
 from outlast_core.reliability.doubt import Doubt
 
-_CLOSE_INTERVALS = 128  # so that calls can fall near the worst instants
 _ALWAYS_REFITTED = 60  # points; beyond, a fit is dear and one more point changes it little
 
 
@@ -113,10 +111,7 @@ class Responses(Model):
         return plain_surrogate(data.box, data.axes, processes)
 
     def grid(self, design: Design) -> TimeGrid:
-        grid = self._learner.grid(design)
-        if requirements.random_processes(self.study) or grid.intervals >= _CLOSE_INTERVALS:
-            return grid
-        return time_grid(self.study, design, _CLOSE_INTERVALS)
+        return self._learner.grid(design)
 
     def call(self, candidates: Sequence[Candidate]) -> None:
         self._learner.call(candidates)

@@ -15,6 +15,7 @@ from outlast_core.reliability.doubt import allowed_doubt, assess
 from outlast_core.reliability.estimate import Goals
 
 _FEWEST_LIVES = 1e4
+_WORTH_A_RETRY = 0.2  # of the half-width allowed
 _SHORTLIST = 20  # candidates for each call of a batch
 
 
@@ -29,8 +30,10 @@ class Population:
         self.model, self.trial = model, trial
         self.doubt = doubt = assess(trial, model.surrogate, goals, rng)
         self.allowed = allowed_doubt(goals, doubt.pf)
-        self.unknown = np.broadcast_to(model.unanswerable(trial.inputs, doubt), doubt.weights.shape)
-        weights = doubt.weights * ~self.unknown
+        unknown = model.unanswerable(trial.inputs, doubt)
+        weights, self._unknown = doubt.weights * ~unknown, doubt.weights * unknown
+        # Where the model gives no answer, a life could go either way.
+        self.below, self.above = doubt.errors(np.where(unknown, doubt.weights, doubt.by_life))
         # By mode: one less the cumulative confidence level.
         self.misjudged = (weights * special.ndtr(-np.abs(doubt.scores))).sum(axis=0)
 
@@ -69,6 +72,16 @@ class Population:
         np.maximum.at(largest, self.modes, by_member)
         return largest
 
+    def retry(self, rng: np.random.Generator) -> list[Candidate]:
+        """A life among the failed calls, if those matter: they may have been mere bad luck."""
+        stakes = self._unknown / self.allowed
+        if stakes.sum(axis=0).max() < _WORTH_A_RETRY:
+            return []
+        life, mode = divmod(
+            rng.choice(stakes.size, p=stakes.ravel() / stakes.sum()), stakes.shape[1]
+        )
+        return [Candidate(self.trial.inputs, self.doubt.latent[life], self.doubt.nodes[life, mode])]
+
     def best(self, members: Indices, merit: Array, count: int) -> list[Candidate]:
         """The member of most merit and, for a batch, runners-up that lie far apart."""
         inputs = self.trial.inputs
@@ -79,4 +92,4 @@ class Population:
         while len(chosen) < min(count, len(short)):
             apart = np.minimum(apart, np.linalg.norm(places - places[chosen[-1]], axis=1))
             chosen.append(int(apart.argmax()))
-        return [Candidate(inputs, latent[i], int(nodes[i])) for i in dict.fromkeys(chosen)]
+        return [Candidate(inputs, latent[i], float(nodes[i])) for i in dict.fromkeys(chosen)]

@@ -1,6 +1,6 @@
 """How much sooner eight workers finish `four_bar` than one, with a simulator that sleeps.
 
-python benchmarks/parallel.py [--seconds 2] [--workers 8] [--seeds 3]
+python benchmarks/parallel.py [--seconds 5] [--workers 8] [--seeds 3]
 """
 
 import argparse
@@ -48,7 +48,7 @@ def timed(seconds: float, workers: int, seed: int) -> tuple[float, int]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=2, help="how long one call sleeps")
+    parser.add_argument("--seconds", type=float, default=5, help="how long one call sleeps")
     parser.add_argument("--workers", type=int, default=8)
     parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_args()

@@ -53,7 +53,7 @@ def held_at(folder, call):
 def assert_resumed(result, undisturbed, folder, repeats):
     assert result["system"] == undisturbed.to_dict()["system"]
     assert result["model_calls"] == undisturbed.model_calls
-    assert len(calls_in(folder)) == undisturbed.model_calls + repeats
+    assert len(calls_in(folder)) - undisturbed.model_calls in repeats
     assert set(calls_in(folder)) == set(calls_in(undisturbed.study.folder))
 
 
@@ -78,7 +78,7 @@ def test_a_killed_client_resumes(tmp_path, undisturbed):
         model = held_at(tmp_path, 5)
         run.kill()
     wait_until(lambda: has_ended(model))
-    assert_resumed(json.loads(output_of(*command)), undisturbed, tmp_path, repeats=1)
+    assert_resumed(json.loads(output_of(*command)), undisturbed, tmp_path, repeats={1})
 
 
 def test_a_killed_workers_point_goes_to_the_next(tmp_path, client, undisturbed):
@@ -89,7 +89,7 @@ def test_a_killed_workers_point_goes_to_the_next(tmp_path, client, undisturbed):
         held_at(tmp_path, 5)
         first.kill()
     output_of("worker", study, "--server", address, "--job", job.id)
-    assert_resumed(job.result().to_dict(), undisturbed, tmp_path, repeats=1)
+    assert_resumed(job.result().to_dict(), undisturbed, tmp_path, repeats={1})
 
 
 @pytest.mark.parametrize("answered", ["while it is away", "after it is back"])
@@ -107,7 +107,7 @@ def test_a_killed_server_costs_no_call(tmp_path, server, client, undisturbed, an
             wait_until(lambda: next(client.list()).message.awaited_evaluations or running.done())
         finally:
             (tmp_path / "hold-5").unlink(missing_ok=True)
-    assert_resumed(running.result().to_dict(), undisturbed, tmp_path, repeats=0)
+    assert_resumed(running.result().to_dict(), undisturbed, tmp_path, repeats={0})
 
 
 def test_a_long_run_keeps_its_lease_until_its_job_is_cancelled(tmp_path, client, monkeypatch):
@@ -238,4 +238,5 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_local_answer(tmp_path, cli
         (victim,) = (parent for parent in model.parents() if parent.pid in workers)
         victim.send_signal(signal.SIGKILL)
         result = running.result()
-    assert_resumed(result.to_dict(), local, folder, repeats=1)
+    # Two calls are in flight, and the other's answer may not yet have left the same worker.
+    assert_resumed(result.to_dict(), local, folder, repeats={1, 2})

@@ -46,7 +46,10 @@ class Hyperparameters:
 
     def correlation(self, a: Array, b: Array) -> Array:
         """Without trend or nugget."""
-        a, b = self.scaled(a), self.scaled(b)
+        return self.between(self.scaled(a), self.scaled(b))
+
+    def between(self, a: Array, b: Array) -> Array:
+        """The correlation between scaled points."""
         first, *others = (self.factor(a[:, group], b[:, group]) for group in self.groups)
         for factor in others:
             first *= factor
@@ -70,7 +73,7 @@ class GaussianProcess:
         self, points: Array, values: Array, hyper: Hyperparameters, remoteness: Array | float = 0.0
     ) -> None:
         self.points, self.values, self.hyper = points, values, hyper
-        count = len(points)
+        count, self._scaled = len(points), hyper.scaled(points)
         covariance = hyper.correlation(points, points) + hyper.slope * points @ points.T
         self._nugget = hyper.nugget
         identity, slack = np.eye(count), hyper.leeway * remoteness
@@ -91,14 +94,14 @@ class GaussianProcess:
 
     def mean(self, points: Array) -> Array:
         def block_mean(block: Array) -> Array:
-            return self.hyper.correlation(block, self.points) @ self._alpha
+            return self._correlations(block) @ self._alpha
 
         smooth = np.concatenate(map_on_threads(block_mean, self._blocks(points)))
         return self.trend + smooth + points @ self._linear_map[:, -1]
 
     def mean_on_grid(self, rows: Array, columns: Array) -> Array:
         """The mean at every pair of leading axes (`rows`) and temporal ones, as one product."""
-        hyper, known = self.hyper, self.hyper.scaled(self.points)
+        hyper, known = self.hyper, self._scaled
         leading, temporal = slice(None, rows.shape[1]), slice(rows.shape[1], None)
         across = hyper.factor(rows / hyper.lengths[leading], known[:, leading]) * self._alpha
         instants = columns / hyper.lengths[temporal]
@@ -144,8 +147,11 @@ class GaussianProcess:
         variance = self.variance * (np.maximum(unexplained, 0) + self._nugget)
         return np.array([self.trend + mapped[:, -1], variance])
 
+    def _correlations(self, points: Array) -> Array:
+        return self.hyper.between(self.hyper.scaled(points), self._scaled)
+
     def _mapped(self, points: Array) -> Array:
-        mapped = self.hyper.correlation(points, self.points) @ self._map
+        mapped = self._correlations(points) @ self._map
         if self.hyper.slope:
             mapped += points @ self._linear_map
         return mapped

@@ -49,6 +49,7 @@ SQUARED_EXPONENTIAL, MATERN52, MATERN32 = SquaredExponential(), Matern52(), Mate
 
 def squared_distances(a: Array, b: Array) -> Array:
     """Between every row of one and every row of the other, as a single matrix product."""
-    left = np.column_stack([a, np.einsum("ij,ij->i", a, a), np.ones(len(a))])
-    right = np.column_stack([-2 * b, np.ones(len(b)), np.einsum("ij,ij->i", b, b)])
-    return left @ right.T
+    left, right = np.ones((len(a), a.shape[1] + 2)), np.ones((a.shape[1] + 2, len(b)))
+    left[:, :-2], left[:, -2] = a, np.einsum("ij,ij->i", a, a)
+    right[:-2], right[-1] = -2 * b.T, np.einsum("ij,ij->i", b, b)
+    return left @ right

@@ -12,6 +12,7 @@ from outlast_core.kriging.warps import Warp, warps_for
 
 _WARP_PENALTY = 2.0  # the evidence, in nats, that a warp must bring
 _MEMORY = 0.6  # how much of its distrust a response keeps from one step to the next
+_UNVISITED = 0.5
 _SURPRISE = 3.0  # standard deviations
 _MANY = 150  # points, from which fits are searched more briefly
 
@@ -82,7 +83,9 @@ class Response:
 
     def predict(self, points: Array) -> tuple[Array, Array]:
         mean, deviation = self.process.predict(points)
-        return mean, self.caution * deviation
+        # A variance measured among the calls may well be too small for a region that has none.
+        unvisited = np.minimum(2 * deviation / (self.process.values.std() or 1), 1) ** 2
+        return mean, self.caution * deviation * (1 + _UNVISITED * unvisited)
 
     def errors(self, points: Array, values: Array) -> Array:
         """Of the predictions for these new points, in the process's own standard deviations."""

@@ -14,6 +14,7 @@ from outlast_core.arrays import Array, Indices, Values
 Pointwise = Callable[[Values, tuple[int, ...]], Sequence[Array]]
 
 _CHECKED_POINTS = 128  # at random, besides one extreme instant of each life
+_NEGLIGIBLE, _FAR = 3e-4, 0.2  # in standard deviations of the margin
 _SAFETY = 2.0  # on the worst error seen
 _AROUND = np.array([-4, -2, -1, 0, 1, 2, 4])  # the nodes that a trough is read from, on either grid
 
@@ -53,36 +54,42 @@ def screened(
     if roughly:
         errors = np.minimum(errors, 0.1 * exact.std(axis=0))
 
-    planes, wanted = [], np.zeros(shape, bool)
-    lives = np.arange(shape[0])[:, None]
-    for slopes, level, error in zip(
-        coefficients[:-1].T / spread, coefficients[-1], errors, strict=True
-    ):
-        plane = np.asarray(level - slopes @ centre)
-        for slope, x in sorted(
-            zip(slopes, arrays.values(), strict=True), key=lambda term: term[1].size
-        ):
-            plane = plane + slope * x
-        lowest = plane.argmin(axis=1)[:, None]
-        least = plane[lives, lowest]
-        wanted |= plane < least + 2 * error
-        wanted[lives, np.clip(lowest + _AROUND, 0, shape[1] - 1)] = True
-        if not roughly and least.min() < -error:
-            wanted |= np.abs(plane) < error
-        planes.append(plane)
-    rows, nodes = np.divmod(np.flatnonzero(wanted), shape[1])
-    for plane, margin in zip(
-        planes, margins(at_points(values, shape, rows, nodes), rows.shape), strict=True
-    ):
-        plane[rows, nodes] = margin
+    planes, wanted, paths = [], [], list(arrays.values())
+    for fitted, error, size in zip(coefficients.T, errors, exact.std(axis=0), strict=True):
+        slopes = fitted[:-1] / spread
+        # A term that moves the plane by next to nothing is not worth a pass over the block.
+        terms = np.flatnonzero(np.abs(fitted[:-1]) > 1e-5 * size)
+        plane = np.asarray(fitted[-1] - slopes[terms] @ centre[terms])
+        for term in sorted(terms, key=lambda term: paths[term].size):
+            plane = plane + slopes[term] * paths[term]
+        planes.append(plane if plane.shape == shape else np.broadcast_to(plane, shape).copy())
+        if error > _NEGLIGIBLE * size:
+            wanted.append(_in_question(planes[-1], error, _FAR * size))
+    if sum(map(len, wanted)):
+        rows, nodes = np.divmod(np.unique(np.concatenate(wanted)), shape[1])
+        refined = margins(at_points(values, shape, rows, nodes), rows.shape)
+        for plane, margin in zip(planes, refined, strict=True):
+            plane[rows, nodes] = margin
     return planes
+
+
+def _in_question(plane: Array, error: float, far: float) -> Indices:
+    """Flat indices of the instants near zero, and near the worst of a life that is near failing."""
+    least = plane.min(axis=1)
+    lives = np.flatnonzero(least < error + far)
+    near = plane[lives]
+    wanted = (near < least[lives, None] + 2 * error) | (np.abs(near) < error)
+    around = np.clip(near.argmin(axis=1)[:, None] + _AROUND, 0, plane.shape[1] - 1)
+    np.put_along_axis(wanted, around, True, axis=1)
+    rows, nodes = np.divmod(np.flatnonzero(wanted), plane.shape[1])
+    return lives[rows] * plane.shape[1] + nodes
 
 
 def _checked_points(paths: list[Array], shape: tuple[int, int]) -> tuple[Indices, Indices]:
     """Random points, and for each life the instant that lies furthest in a random direction."""
     rng = np.random.default_rng(0)
-    reach = np.zeros(shape)
+    reach = np.zeros((shape[0], (shape[1] + 3) // 4))
     for path in paths:
-        reach += path * (rng.standard_normal((shape[0], 1)) / (path[:, ::16].std() or 1))
+        reach += path[:, ::4] * (rng.standard_normal((shape[0], 1)) / (path[:8, ::4].std() or 1))
     rows = np.append(np.arange(shape[0]), rng.integers(shape[0], size=_CHECKED_POINTS))
-    return rows, np.append(reach.argmax(axis=1), rng.integers(shape[1], size=_CHECKED_POINTS))
+    return rows, np.append(4 * reach.argmax(axis=1), rng.integers(shape[1], size=_CHECKED_POINTS))

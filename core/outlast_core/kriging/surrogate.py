@@ -164,7 +164,7 @@ class Surrogate:
         shortest = min(
             r.process.hyper.lengths[-self.axes.temporal :].min() for r in self.responses.values()
         )
-        return int(np.clip(3 * np.sqrt(12) / shortest, 9, 24))
+        return int(np.clip(2 * np.sqrt(12) / shortest + 2, 6, 24))
 
 
 @dataclass(frozen=True)

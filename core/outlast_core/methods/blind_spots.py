@@ -12,9 +12,10 @@ from outlast_core.kriging.training import Training
 from outlast_core.methods.candidates import Candidate, points_of
 from outlast_core.model.evaluator import Evaluator
 from outlast_core.model.trial import Trial
-from outlast_core.parallel import slices
+
 
 _DIRECTIONS = 256
+_LONGEST_GAP = 0.2  # of the life
 _BEYOND = 1.2  # standard deviations; a call this much further out also covers nearby directions
 
 
@@ -28,15 +29,12 @@ def blind_spots(
 ) -> list[Candidate]:
     """Up to `count` calls, in the directions least reached. `radius` is in standard deviations."""
     inputs = trial.inputs
-    directions, nodes = _directions(trial, rng)
+    nodes = rng.choice(_least_visited(training, trial, count), _DIRECTIONS)
+    directions = _directions(trial, nodes, rng)
     edge = (radius * directions).astype(inputs.dtype)
     worst = trial.worst(edge)
-    if not inputs.gaussian_drivers and trial.nodes > 1:
-        lives = (
-            trial.histories(edge[rows], worst[rows]) for rows in slices(len(edge), trial.block)
-        )
-        nodes = np.concatenate([part.worst_node[:, -1] for part in lives])
-    far = ((radius + _BEYOND) * directions).astype(inputs.dtype)
+    beyond = _BEYOND if inputs.leading + len(inputs.gaussian_drivers) > 1 else 0
+    far = ((radius + beyond) * directions).astype(inputs.dtype)
 
     axes = training.axes
     centre, edges, calls = (
@@ -62,14 +60,33 @@ def blind_spots(
     return chosen
 
 
-def _directions(trial: Trial, rng: np.random.Generator) -> tuple[Array, Indices]:
+def unvisited_instant(training: Training, trial: Trial) -> int | None:
+    """A node in a long stretch of the life that no call has looked at."""
+    if not training.axes.temporal or training.box.trajectory:
+        return None
+    [node] = _least_visited(training, trial, 1).tolist()
+    visited = np.append(training.points[:, -1], training.failures[:, -1]) / np.sqrt(12) + 0.5
+    return node if np.abs(visited - node / (trial.nodes - 1)).min() > _LONGEST_GAP / 2 else None
+
+
+def _least_visited(training: Training, trial: Trial, count: int) -> Indices:
+    """The nodes furthest in time from any call, each allowing for those before it."""
+    places = np.sqrt(12) * (np.linspace(0, 1, trial.nodes) - 0.5)
+    visited = training.points[:, -1:] if training.axes.temporal else np.zeros((1, 1))
+    apart, nodes = np.abs(places - visited).min(axis=0), []
+    for _ in range(count):
+        nodes.append(int(apart.argmax()))
+        apart = np.minimum(apart, np.abs(places - places[nodes[-1]]))
+    return np.array(nodes)
+
+
+def _directions(trial: Trial, nodes: Indices, rng: np.random.Generator) -> Array:
     """Unit latent vectors that move the random variables, and each Gaussian path at one node."""
     leading, drivers = trial.inputs.leading, trial.inputs.gaussian_drivers
-    nodes = rng.integers(trial.nodes, size=_DIRECTIONS)
     unit = rng.standard_normal((_DIRECTIONS, leading + len(drivers)))
     unit /= np.maximum(np.linalg.norm(unit, axis=1, keepdims=True), 1e-300)
     directions = np.zeros((_DIRECTIONS, trial.inputs.size), trial.inputs.dtype)
     directions[:, :leading] = unit[:, :leading]
     for (columns, paths), height in zip(drivers, unit[:, leading:].T, strict=True):
         directions[:, columns] = height[:, None] * paths.rows(nodes)
-    return directions, nodes
+    return directions

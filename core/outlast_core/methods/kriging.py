@@ -9,7 +9,7 @@ from scipy import special
 from outlast_core.arrays import Array, Design
 from outlast_core.kriging.training import MOST_POINTS
 from outlast_core.methods.base import Run, SampledMethod
-from outlast_core.methods.blind_spots import blind_spots
+from outlast_core.methods.blind_spots import blind_spots, unvisited_instant
 from outlast_core.methods.candidates import Candidate
 from outlast_core.methods.direct import Direct
 from outlast_core.methods.learner import Learner
@@ -23,8 +23,7 @@ from outlast_core.reliability.sampling import Sampling, nothing_known, stopped
 from outlast_core.results import LearningStep, StopReason
 
 MOST_INPUTS = 24
-_SURROGATE_SHARE = 0.8  # of the tolerance; sampling has the rest, in quadrature
-_WARIER = 2.0
+_SURROGATE_SHARE = 0.9  # of the tolerance; sampling has the rest, in quadrature
 _FRUITLESS = 15  # calls for each input, before a search that has found no failure gives up
 
 
@@ -56,6 +55,7 @@ class AdaptiveKriging(SampledMethod):
         self._goals: Goals | None = None
         self._audited = False
         self._probes = 0
+        self._glances = 0
 
     @cached_property
     def _learner(self) -> Learner:
@@ -120,7 +120,7 @@ class AdaptiveKriging(SampledMethod):
         standing = self._assess(design, goals)
         # Sampling a surrogate is cheap without processes, so it is then made to count for little.
         inputs = standing.trial.inputs
-        share = 0.5 if inputs.size == inputs.leading else np.sqrt(1 - _SURROGATE_SHARE**2)
+        share = 0.4 if inputs.size == inputs.leading else np.sqrt(1 - _SURROGATE_SHARE**2)
         used = _SURROGATE_SHARE * standing.excess
         if inputs.size > inputs.leading and used < _SURROGATE_SHARE:
             share = np.sqrt(1 - used**2)
@@ -134,13 +134,11 @@ class AdaptiveKriging(SampledMethod):
         if last and (last.trial.design, last.points, self._goals) == (design, tried, goals):
             return last
         trial, _ = resolved(trial, min(10 * goals.tolerance, 0.5), self._rng)
-        doubt = assess(trial, training.surrogate, goals, self._rng)
-        # To have seen no failure is weak evidence of none, so the search goes on in deeper doubt.
+        known = last.above[goals.wanted].min() if last and last.trial.design == design else 0.0
+        doubt = assess(trial, training.surrogate, goals, self._rng, known)
         fruitless = goals.floors[-1] == 0 and not doubt.pf[-1]
         if fruitless and training.calls < _FRUITLESS * (len(training.axes) + 1):
-            doubt = replace(
-                doubt, scores=doubt.scores / max(_WARIER, doubt.scores[:, -1].min() / 2)
-            )
+            doubt = doubt.deepened()
         by_life, goal = doubt.by_life, 2 * _SURROGATE_SHARE * allowed_doubt(goals, doubt.pf)
         for mode in np.flatnonzero((by_life.sum(axis=0) < 4 * goal) & goals.wanted):
             coherence = self._learner.coherence(trial.inputs, doubt, mode)
@@ -179,10 +177,15 @@ class AdaptiveKriging(SampledMethod):
             if spots := blind_spots(evaluator, learner.training, trial, radius, count, self._rng):
                 self._probes += len(spots)
                 return spots
-        if self._audited:
+        node = unvisited_instant(learner.training, standing.trial) if self._glances < 6 else None
+        if self._audited and node is None:
             return []
+        audit = learner.audit(inputs, standing.doubt, goals.wanted, count)
+        if node is not None and audit:
+            self._glances += 1
+            return [replace(audit[0], node=node), *audit[1:]]
         self._audited = True
-        return learner.audit(inputs, standing.doubt, goals.wanted, count)
+        return audit
 
     def _judged(self, estimate: Estimate, goals: Goals) -> Estimate:
         training = self._learner.training

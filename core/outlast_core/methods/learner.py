@@ -21,7 +21,7 @@ from outlast_core.model.space import DesignSpace
 from outlast_core.reliability.doubt import Doubt
 
 _CANDIDATES = 400
-_LEAST_COHERENCE = 0.5
+_LEAST_COHERENCE = 0.4
 _DESIGNS = 48  # over which the axes and the first calls are spread when optimizing
 _FIRST_SPREAD = 2.0  # standard deviations
 _TESTED = 3  # earlier calls

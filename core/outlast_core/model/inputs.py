@@ -13,6 +13,7 @@ from outlast_core.study import Study
 from outlast_core.uncertainty import nataf
 from outlast_core.uncertainty.distributions import Distribution
 from outlast_core.uncertainty.gaussian_paths import GaussianPaths
+from outlast_core.uncertainty.normals import single_normals
 from outlast_core.uncertainty.paths import (
     BrownianGrowth,
     GammaWear,
@@ -80,24 +81,28 @@ class Inputs:
         return any(isinstance(paths, Pulses) for paths in self._paths.values())
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        return rng.standard_normal((count, self.size), dtype=self.dtype)
+        shape = (count, self.size)
+        return single_normals(shape, rng) if self._paths else rng.standard_normal(shape)
 
     def normal_scores(self, latent: Array) -> Array:
         """The random variables as correlated standard normals."""
         scores = latent[:, : len(self.distributions)].astype(np.float64, copy=False)
         return scores if self._variable_mix is None else scores @ self._variable_mix.T
 
-    def values(self, latent: Array, nodes: Indices | None = None) -> dict[str, Array | float]:
+    def values(
+        self, latent: Array, nodes: Indices | None = None, *, single: bool = False
+    ) -> dict[str, Array | float]:
         """Every input by name. With `nodes`, pulses are placed as if there were no other nodes."""
-        return self.lives(latent, nodes).values
+        return self.lives(latent, nodes, single=single).values
 
-    def lives(self, latent: Array, nodes: Indices | None = None) -> Lives:
-        scores = self.normal_scores(latent)
+    def lives(self, latent: Array, nodes: Indices | None = None, *, single: bool = False) -> Lives:
+        precision = np.float32 if single else np.float64
+        scores = self.normal_scores(latent).astype(precision, copy=False)
         state: dict[str, Array | float] = dict(self.design)
         for index, (name, distribution) in enumerate(self.distributions.items()):
             state[name] = distribution.from_normal(scores[:, index, None])
         prepared = {
-            name: paths.prepare(self._course(latent, index), nodes)
+            name: paths.prepare(self._course(latent, index), nodes, precision)
             for index, (name, paths) in enumerate(self._paths.items())
         }
         born: Array | float = self.grid.times[0]
@@ -114,7 +119,7 @@ class Inputs:
                 born = np.where(renewed, event.time, born)
                 wear = {name: np.where(renewed, 0.0, worn) for name, worn in wear.items()}
             times = self.grid.times[None, stretch]
-            part = {**state, "t": times, "age": times - born}
+            part = {**state, "t": times.astype(precision), "age": (times - born).astype(precision)}
             for name, paths in self._paths.items():
                 overall = slots.get(name, latent[:, :0])
                 part[name], wear[name] = paths.draw(

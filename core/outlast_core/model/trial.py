@@ -12,7 +12,7 @@ from outlast_core.model.black_box import inequalities
 from outlast_core.model.evaluator import Meter
 from outlast_core.model.grid import TimeGrid, time_grid
 from outlast_core.model.inputs import Inputs
-from outlast_core.model.margins import Margins
+from outlast_core.model.margins import FormulaMargins, Margins
 from outlast_core.model.troughs import trough
 from outlast_core.parallel import map_on_threads, slices
 from outlast_core.study import Study
@@ -20,6 +20,8 @@ from outlast_core.study import Study
 # How far a Brownian bridge's extreme lies beyond the nodes, on average, in standard deviations of
 # one step: -zeta(1/2)/sqrt(2 pi) (Broadie, Glasserman and Kou, 1997).
 _BRIDGE_OVERSHOOT = 0.5826
+_SINGLE_FROM = 200  # nodes
+_SINGLE_ERROR = 1e-4  # spreads of margin: a few parts in ten thousand of Pf
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,7 @@ class Trial:
         return trial
 
     def with_meter(self, meter: Meter) -> "Trial":
+        _ = self._single_suffices  # so that each copy does not test anew
         trial = copy.copy(self)
         trial.meter = meter
         return trial
@@ -93,13 +96,34 @@ class Trial:
 
     def worst(self, latent: Array, *, halved: bool = False) -> Array:
         """(samples, modes): the least margin over the life, or over every other node of it."""
-        nodes = self.grid.halved if halved else None
+        single = self._single_suffices
 
         def least(block: Array) -> Array:
-            margins = self._over_time(self.inputs.values(block, nodes), len(block), halved)
-            return self._with_system([self._least(margin, nodes) for margin in margins])
+            worst = self._worst(block, halved, single)
+            return (
+                self._worst(block, halved, False)
+                if single and not np.isfinite(worst).all()
+                else worst
+            )
 
         return self._metered(least, latent)
+
+    def _worst(self, latent: Array, halved: bool, single: bool) -> Array:
+        nodes = self.grid.halved if halved else None
+        values = self.inputs.values(latent, nodes, single=single)
+        margins = self._over_time(values, len(latent), halved)
+        return self._with_system([self._least(margin, nodes) for margin in margins])
+
+    @cached_property
+    def _single_suffices(self) -> bool:
+        """Whether single precision, which is twice as fast, gives the same margins on a test."""
+        exact = isinstance(self.margins, FormulaMargins) and all(x.strict for x in self._leaves)
+        if not (exact and self.inputs.gaussian_drivers and self.nodes > _SINGLE_FROM):
+            return False
+        latent = 2 * self.inputs.draw(min(self.block, 32), np.random.default_rng(0))
+        with np.errstate(all="ignore"):
+            gap = np.abs(self._worst(latent, False, True) - self._worst(latent, False, False))
+        return bool(np.all(gap < _SINGLE_ERROR))
 
     def worst_until(self, latent: Array, ends: Array) -> Array:
         """(samples, modes, ends): the least margin up to each of these instants."""

@@ -17,12 +17,13 @@ from outlast_core.optimization.landscapes import (
 from outlast_core.optimization.sampled import Population, SampledLandscape
 from outlast_core.reliability.estimate import Goals
 from outlast_core.reliability.importance import Importance, reweighted
-from outlast_core.reliability.planning import aimed_sampler
+from outlast_core.reliability.planning import Plan, aimed_sampler
 from outlast_core.reliability.resolution import resolved
 from outlast_core.study import Study
 
-_TARGET_SHARE = 0.6  # of the tolerance, so that an interval fits between a target and its limit
+_SHARE = 0.6  # of the tolerance, so that an interval fits between a target and its limit
 _SMALL_RISK = 0.02  # of the cost; a smaller cost of failure need be known only as well as this
+_NEARBY = 0.04  # of each variable's range
 _COMMON = 0.02  # plain sampling serves probabilities above this
 _ROUGH, _FINE = (2**10, 2**14, 5e5), (2**12, 2**16, 1.6e7)  # fewest and most lives, most points
 
@@ -40,6 +41,7 @@ class Terrain:
     def __init__(self, task: Task, method: Method) -> None:
         self.task, self.method = task, method
         self._rng = task.run.context.random("populations")
+        self._aims: list[tuple[Array, float, Plan]] = []
         self._seed = int(self._rng.integers(2**63))
         study = task.study
         plain = not study.cost.failure and not any(t.per_period for t in study.targets.values())
@@ -63,15 +65,16 @@ class Terrain:
                 floors[index] = min(floors[index], _SMALL_RISK * abs(book.certain) / stake or 1e-6)
         if study.optimization.method == "nsga2" or not np.isfinite(floors).any():
             floors[-1] = min(floors[-1], 1e-7)
-        tolerance = goals.tolerance * (_TARGET_SHARE if study.targets else 1)
-        return Goals(tolerance, floors, np.full(len(floors), np.inf))
+        return Goals(_SHARE * goals.tolerance, floors, np.full(len(floors), np.inf))
 
     def learn(self, point: Array, *, loosely: float = 1.0, most_steps: int | None = None) -> bool:
         if self.sampled is None:
             return False
         goals = self.goals(point)
         goals = replace(goals, tolerance=min(goals.tolerance * loosely, 0.5))
-        return self.sampled.learn(self.task.space.design(point), goals, most_steps)
+        if learnt := self.sampled.learn(self.task.space.design(point), goals, most_steps):
+            self._aims.clear()
+        return learnt
 
     def landscape(self, anchors: list[Array], *, fine: bool, hope: float = 0.0) -> Landscape:
         """Most accurate near the anchors. `hope` raises a surrogate's margins by so many of its
@@ -121,7 +124,7 @@ class Terrain:
         if self.task.study.analysis.method == "monte_carlo":
             most, points = 8 * most, 8 * points
         elif rarest < _COMMON:
-            plans = [aimed_sampler(trial, goals, self._rng) for trial in trials]
+            plans = [self._aimed(trial, goals) for trial in trials]
             aimed = [
                 plan.sampler.components for plan in plans if isinstance(plan.sampler, Importance)
             ]
@@ -134,3 +137,13 @@ class Terrain:
         affordable = points / (trials[0].nodes + trials[0].inputs.size / 4)
         count = np.clip(min(needed, affordable), fewest, most) if trials[0].inputs.size else 1
         return Population(sampler, 2 ** round(np.log2(count)), self._seed)
+
+    def _aimed(self, trial: Trial, goals: Goals) -> Plan:
+        """An aim taken at a design nearby still serves."""
+        point = self.task.space.point(trial.design)
+        for known, tolerance, plan in reversed(self._aims):
+            if np.abs(point - known).max() < _NEARBY and plan.bounds is None:
+                return replace(plan, samples=plan.samples * (tolerance / goals.tolerance) ** 2)
+        plan = aimed_sampler(trial, goals, self._rng)
+        self._aims.append((point, goals.tolerance, plan))
+        return plan

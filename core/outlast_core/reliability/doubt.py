@@ -1,6 +1,6 @@
 """How much of Pf a surrogate leaves in doubt, and where."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -20,8 +20,10 @@ from outlast_core.reliability.subset import descend, level_size
 # probability between the mean and 1.96 standard deviations: as if all errors had the same sign.
 # Unlike that band, the sum also counts a small chance of error over a large region.
 _BAND = 1.96 * np.sqrt(2 * np.pi)
+_WORTH_A_SEARCH, _VERY_SURE = 1e-6, 20
 _FEW_INPUTS = 6
-_CERTAIN = 4.0  # standard deviations
+_OTHER_INSTANTS = 6
+_CERTAIN = 4.5  # standard deviations
 _PESSIMISM = 2.0  # standard deviations; the search heads for where failure is this plausible
 _SMALLEST_PF = 1e-9  # below this, Pf is bounded and not measured
 
@@ -51,6 +53,16 @@ class Doubt:
         """Whether each life lies at a boundary that the surrogate has found."""
         return np.abs(self.scores) < _PESSIMISM
 
+    def deepened(self) -> "Doubt":
+        """With the errors taken to be large enough to put some of the system's lives in doubt.
+
+        To have seen no failure is weak evidence of none, unless the surrogate is very sure indeed.
+        """
+        order = np.argsort(self.scores[:, -1])
+        nearest = np.searchsorted(np.cumsum(self.weights[order, -1])[:-1], _WORTH_A_SEARCH)
+        factor = self.scores[order[nearest], -1] / _PESSIMISM
+        return replace(self, scores=self.scores / factor) if 1 < factor < _VERY_SURE else self
+
     def errors(self, by_life: Array) -> tuple[Array, Array]:
         """How far below and above `pf` the truth may lie, given each life's doubt."""
         failed = self.scores < 0
@@ -61,8 +73,17 @@ def allowed_doubt(goals: Goals, pf: Array) -> Array:
     return np.maximum(goals.allowed(pf), goals.tolerance * _SMALLEST_PF)
 
 
-def assess(trial: Trial, surrogate: Surrogate, goals: Goals, rng: np.random.Generator) -> Doubt:
-    """`trial` samples the surrogate's mean. Lives are drawn afresh, finely where they might fail."""
+def assess(
+    trial: Trial,
+    surrogate: Surrogate,
+    goals: Goals,
+    rng: np.random.Generator,
+    known_doubt: float = 0.0,
+) -> Doubt:
+    """`trial` samples the surrogate's mean. Lives are drawn afresh, finely where they might fail.
+
+    There is no use in looking for probabilities far below the `known_doubt` of a moment ago.
+    """
     wary = Trial(trial.study, trial.design, surrogate.margins(-_PESSIMISM), trial.grid)
     wary.bridged = False
     size = 4096 if trial.nodes == 1 else 2048 if trial.inputs.size == trial.inputs.leading else 768
@@ -78,7 +99,7 @@ def assess(trial: Trial, surrogate: Surrogate, goals: Goals, rng: np.random.Gene
         floor = (
             max(goals.tolerance * min(goals.floors[mode], 1e-3), goals.tolerance * _SMALLEST_PF) / 4
         )
-        *outer, inner = descend(wary, mode, start, rng, floor).strata
+        *outer, inner = descend(wary, mode, start, rng, max(floor, known_doubt / 1000)).strata
         strata = [_thinned(stratum, mode) for stratum in outer] + [inner]
         # A limit state without a goal of its own is judged on the system's lives.
         columns = np.arange(modes) == mode
@@ -107,13 +128,17 @@ def _thinned(stratum: Sample, mode: int) -> Sample:
 def _verdicts(
     trial: Trial, wary: Trial, surrogate: Surrogate, latent: Array
 ) -> tuple[Array, Array, Indices]:
-    """Each life is judged at two instants for each limit state: the worst, and the worst plausible."""
+    """A life is judged at each limit state's worst and worst plausible instants, and a few others."""
     study, count = trial.study, len(latent)
-    values, rows = trial.inputs.values(latent), np.arange(count)
+    values, rows, rng = trial.inputs.values(latent), np.arange(count), np.random.default_rng(0)
     nodes = np.zeros((count, 1))
     if trial.nodes > 1:
         margins = [m for view in (trial, wary) for m in view.limit_margins(values, count)]
         nodes = np.column_stack([trial.worst_instant(margin) for margin in margins])
+        if not trial.inputs.gaussian_drivers:
+            others = (np.arange(_OTHER_INSTANTS) + rng.random((count, 1))) / _OTHER_INSTANTS
+            others *= trial.nodes - 1
+            nodes = np.hstack([nodes, others if trial.grid.continuous else others.round()])
     chosen = at_points(values, (count, trial.nodes), rows[:, None], nodes)
     means, deviations = surrogate.predict(chosen, nodes.shape)
     with np.errstate(all="ignore"):
@@ -126,11 +151,15 @@ def _verdicts(
     scores, instants, leaves = [], [], []
     for condition in study.limit_states.values():
         over_time = condition.combine(lambda leaf: by_leaf[index[leaf]])
-        when = over_time.argmin(axis=1)
-        own = np.array([index[leaf] for leaf in condition.leaves])
-        scores.append(over_time[rows, when])
+        scores.append(over_time.min(axis=1))
+        # Doubt is greatest at the ends of a life, but calls made only there would teach nothing of
+        # what lies between. So a safe life names an instant by its chance of failing there.
+        chances = special.log_ndtr(-over_time) + rng.gumbel(size=nodes.shape)
+        when = np.where(scores[-1] > 0, chances.argmax(axis=1), over_time.argmin(axis=1))
         instants.append(nodes[rows, when])
-        leaves.append(own[np.abs(by_leaf[own][:, rows, when] - scores[-1]).argmin(axis=0)])
+        own = np.array([index[leaf] for leaf in condition.leaves])
+        gaps = np.abs(by_leaf[own][:, rows, when] - over_time[rows, when])
+        leaves.append(own[gaps.argmin(axis=0)])
     # Scores combine as margins do: this is the composite U of Fauriat and Gayton (2014).
     system = study.system.combine(dict(zip(study.limit_states, scores, strict=True)).__getitem__)
     decisive = np.abs(np.array(scores) - system).argmin(axis=0)

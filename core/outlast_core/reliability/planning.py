@@ -22,6 +22,7 @@ from outlast_core.reliability.subset import (
 _Z = 1.96
 _CHEAP_POINTS = 4e6  # plain sampling of this many points is over before a pilot would be
 _PILOT_SAMPLES = 20_000  # roughly what aiming at one mode takes
+_COMMON = 0.05  # a Pf for which aiming gains little
 _BOUND_FACTOR = 10  # how far one short descent may misjudge a probability
 _SUBSET_VARIANCE = 25  # the relative variance that one level adds, for each sample in it
 
@@ -60,11 +61,14 @@ def subset_plan(trial: Trial, goals: Goals, mode: int, rng: np.random.Generator)
 def aimed_sampler(trial: Trial, goals: Goals, rng: np.random.Generator) -> Plan:
     """The better of plain and importance sampling, which both carry over to nearby designs."""
     start = plain_sample(trial, level_size(trial, _pilot_size(trial)), rng)
+    pf = (danger(start.worst) < 0).mean(axis=0)
+    if np.all(pf[goals.wanted] > _COMMON):
+        return Plan(MonteCarlo(), _needed(pf * (1 - pf), pf, goals))
     return _aim(trial, goals, start, rng, insist=False, subset=False)
 
 
 def _pilot_size(trial: Trial) -> int:
-    return 400 if trial.margins.paid else 2048 if trial.nodes <= 130 else 1024
+    return 400 if trial.margins.paid else 2048 if trial.nodes <= 130 else 512
 
 
 def _needed(variance: Array, pf: Array, goals: Goals) -> float:

@@ -7,8 +7,10 @@ that sits at the same instant in every life. So a few lives are first looked at 
 import numpy as np
 
 from outlast_core.arrays import Array
+from outlast_core.model.black_box import inequalities
 from outlast_core.model.grid import time_grid
 from outlast_core.model.trial import Trial
+from outlast_core.study import Study
 
 _FINEST_INTERVALS = 2**14
 _CLOSER = 32  # times as many nodes as the grid that is being judged
@@ -18,7 +20,7 @@ _SENSITIVITY = 4.0  # the relative change in Pf for a margin shifted by one spre
 
 def resolved(trial: Trial, tolerance: float, rng: np.random.Generator) -> tuple[Trial, float]:
     """The trial on a grid that finds its lives' worst instants, and the relative Pf still missed."""
-    if not trial.grid.continuous or trial.margins.paid:
+    if not trial.grid.continuous or trial.margins.paid or not _follows_time(trial.study):
         return trial, 0.0
     leading = _WIDER * rng.standard_normal((_LIVES // 2, trial.inputs.leading))
     leading = np.vstack([leading, -leading])
@@ -55,3 +57,14 @@ def _units(trial: Trial, closest: Array) -> Array:
         spread = np.clip(np.nan_to_num(closest).std(axis=0) / _WIDER, 1e-3, 1)
     # A life that is far from failure may be judged more coarsely.
     return np.maximum(np.abs(closest) / 4, spread)
+
+
+def _follows_time(study: Study) -> bool:
+    """Whether time itself enters anywhere, and not only through stationary processes."""
+    names = {name for leaf in inequalities(study) for name in leaf.left.names | leaf.right.names}
+    names.update(
+        *(formula.names for formula in (study.model.inputs.values() if study.model else ()))
+    )
+    for process in study.processes.values():
+        names.update(*(getattr(part, "names", ()) for part in vars(process).values()))
+    return not names.isdisjoint({"t", "age"})

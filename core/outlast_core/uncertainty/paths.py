@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import special
 
 from outlast_core.arrays import Array, Design, Indices, Values
@@ -36,7 +37,7 @@ class Paths:
     gaussian: GaussianPaths | None = None  # the linear map behind it, if there is one
     rough = False  # Brownian: between two nodes it strays well beyond both
 
-    def prepare(self, latent: Array, nodes: Indices | None) -> Array:
+    def prepare(self, latent: Array, nodes: Indices | None, precision: DTypeLike) -> Array:
         """The part of the work that renewals do not affect. `nodes` are the only ones looked at."""
         return latent
 
@@ -58,8 +59,8 @@ class GaussianLoad(Paths):
         self.size = self._standard.size
         self.rough = process.correlation == "exponential"
 
-    def prepare(self, latent: Array, nodes: Indices | None) -> Array:
-        return self._marginal.from_normal(self._standard.draw(latent).astype(np.float64))
+    def prepare(self, latent: Array, nodes: Indices | None, precision: DTypeLike) -> Array:
+        return self._marginal.from_normal(self._standard.draw(latent).astype(precision, copy=False))
 
     def nudge(self, value: Array, known: Values, wiener_step: Array) -> Array:
         step = np.sqrt(2 / self._length) * wiener_step
@@ -155,7 +156,7 @@ class Pulses(Paths):
         self._count = int(expected + 8 * np.sqrt(expected) + 12)  # exceeded less than once in 1e13
         self.size = 2 * self._count
 
-    def prepare(self, latent: Array, nodes: Indices | None) -> Array:
+    def prepare(self, latent: Array, nodes: Indices | None, precision: DTypeLike) -> Array:
         times = self._times if nodes is None else self._times[nodes]
         gaps = -special.log_ndtr(latent[:, : self._count].astype(np.float64)) / self._rate
         if self._duration is None:

@@ -705,7 +705,7 @@ Global___InputSummary: _TypeAlias = InputSummary  # noqa: Y015
 
 @_typing.final
 class LearningStep(_message.Message):
-    """The system's Pf as estimated at one point of a run."""
+    """The system's Pf as estimated at one point of a run. Its interval covers the surrogate's error alone."""
 
     DESCRIPTOR: _descriptor.Descriptor
 

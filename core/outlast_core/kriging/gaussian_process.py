@@ -73,6 +73,7 @@ class GaussianProcess:
         self, points: Array, values: Array, hyper: Hyperparameters, remoteness: Array | float = 0.0
     ) -> None:
         self.points, self.values, self.hyper = points, values, hyper
+        self.spread = float(values.std()) or 1.0
         count, self._scaled = len(points), hyper.scaled(points)
         covariance = hyper.correlation(points, points) + hyper.slope * points @ points.T
         self._nugget = hyper.nugget

@@ -84,7 +84,7 @@ class Response:
     def predict(self, points: Array) -> tuple[Array, Array]:
         mean, deviation = self.process.predict(points)
         # A variance measured among the calls may well be too small for a region that has none.
-        unvisited = np.minimum(2 * deviation / (self.process.values.std() or 1), 1) ** 2
+        unvisited = np.minimum(2 * deviation / self.process.spread, 1) ** 2
         return mean, self.caution * deviation * (1 + _UNVISITED * unvisited)
 
     def errors(self, points: Array, values: Array) -> Array:

@@ -16,7 +16,8 @@ from outlast_core.model.evaluator import stack
 from outlast_core.model.margins import FormulaMargins
 
 _SCREENED_FROM = 48  # nodes
-_SECANT = 2.0  # standard deviations over which an output's doubt is carried through a formula
+# The standard deviations over which an output's doubt is carried through a formula.
+_SECANTS = (-3.0, -1.0, -0.05, 0.05, 1.0, 3.0)
 
 
 @dataclass(frozen=True)
@@ -143,11 +144,14 @@ class Surrogate:
                 continue
             variance = np.zeros(margin.shape)
             for output in outputs_of(self.box, self.box.inequalities[leaf]):
-                steps = (means[output] + sign * _SECANT * spreads[output] for sign in (-1, 1))
-                moved = [self._through_formula(leaf, values, {**means, output: x}) for x in steps]
-                # Only a move towards zero can change the verdict.
-                towards = np.where(margin < 0, np.fmax(*moved) - margin, margin - np.fmin(*moved))
-                variance = variance + (np.fmax(towards, 0) / _SECANT) ** 2
+                deviation = np.zeros(margin.shape)
+                # Several steps, since a long one may pass right over a band in which the sign turns.
+                for step in _SECANTS:
+                    moved = {**means, output: means[output] + step * spreads[output]}
+                    change = self._through_formula(leaf, values, moved) - margin
+                    towards_zero = np.where(margin < 0, change, -change)
+                    deviation = np.fmax(deviation, towards_zero / abs(step))
+                variance = variance + deviation**2
             deviations.append(np.sqrt(variance))
         return deviations
 

@@ -4,13 +4,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import special
+
 
 from outlast_core.arrays import Array, Design
 from outlast_core.kriging.training import MOST_POINTS
 from outlast_core.methods.base import Run, SampledMethod
-from outlast_core.methods.blind_spots import blind_spots, unvisited_instant
+
 from outlast_core.methods.candidates import Candidate
+from outlast_core.methods.checks import Checks
 from outlast_core.methods.direct import Direct
 from outlast_core.methods.learner import Learner
 from outlast_core.model.evaluator import OutOfCalls
@@ -35,9 +36,7 @@ class Standing:
     doubt: Doubt
     below: Array
     above: Array
-    stakes: (
-        Array  # (lives, modes): each one's part in the doubt that calls can remove, over the goal
-    )
+    stakes: Array  # (lives, modes): the doubt that calls can remove, over what is allowed
     points: int  # that the surrogate had
 
     @property
@@ -53,13 +52,14 @@ class AdaptiveKriging(SampledMethod):
         self._reason: StopReason = "converged"
         self._standing: Standing | None = None
         self._goals: Goals | None = None
-        self._audited = False
-        self._probes = 0
-        self._glances = 0
 
     @cached_property
     def _learner(self) -> Learner:
         return Learner(self.run, self._rng)
+
+    @cached_property
+    def _checks(self) -> Checks:
+        return Checks(self.run.evaluator, self._learner, self._rng)
 
     @cached_property
     def _fallback(self) -> Direct | None:
@@ -88,7 +88,7 @@ class AdaptiveKriging(SampledMethod):
             if most_steps is not None:
                 if standing.excess <= 1:
                     break
-                self._audited = False
+                self._checks.audited = False
             candidates = self._next_calls(standing, goals)
             if not candidates:
                 break
@@ -139,7 +139,7 @@ class AdaptiveKriging(SampledMethod):
         fruitless = goals.floors[-1] == 0 and not doubt.pf[-1]
         if fruitless and training.calls < _FRUITLESS * (len(training.axes) + 1):
             doubt = doubt.deepened()
-        by_life, goal = doubt.by_life, 2 * _SURROGATE_SHARE * allowed_doubt(goals, doubt.pf)
+        by_life, goal = doubt.by_life.copy(), 2 * _SURROGATE_SHARE * allowed_doubt(goals, doubt.pf)
         for mode in np.flatnonzero((by_life.sum(axis=0) < 4 * goal) & goals.wanted):
             coherence = self._learner.coherence(trial.inputs, doubt, mode)
             by_life[doubt.marginal[:, mode], mode] *= coherence
@@ -157,35 +157,26 @@ class AdaptiveKriging(SampledMethod):
         return self._standing
 
     def _next_calls(self, standing: Standing, goals: Goals) -> list[Candidate]:
-        """None, once the doubt is small, has stood a test, and no wide region is unvisited."""
-        learner, inputs = self._learner, standing.trial.inputs
-        calls, axes = learner.training.calls, len(learner.training.axes)
+        """None, once the doubt is small and has stood every check."""
+        learner, calls = self._learner, self._learner.training.calls
         count = max(self.study.analysis.batch, calls**2 // 2500 if calls < 200 else calls // 12, 1)
         # Each assessment has its own scatter, so one that has passed is given some room.
-        tested = self._audited or learner.inherited
+        tested = self._checks.audited or learner.inherited
         if standing.excess > (1 / _SURROGATE_SHARE if tested else 1):
-            self._audited = False
-            # Modes that are already good enough make no claim on the next call.
-            stakes = standing.stakes * (standing.stakes.sum(axis=0) > 0.7)
-            return learner.most_telling(inputs, standing.doubt, stakes, count)
-        if learner.inherited:
+            self._checks.audited = False
+            # A batch that may well be the last carries the checks, to save a round of waiting.
+            room = (
+                count // 2 if self.study.analysis.batch > 3 and standing.excess < 4 * count else 0
+            )
+            checks = self._checks.due(standing.trial, standing.doubt, goals, room)
+        elif learner.inherited or not (
+            checks := self._checks.due(standing.trial, standing.doubt, goals, count)
+        ):
             return []
-        if self._probes < 4 + axes // 3:
-            relevant = float(allowed_doubt(goals, standing.doubt.pf)[goals.wanted].min())
-            radius = max(-float(special.ndtri(min(3 * relevant, 0.5))), 1.5)
-            evaluator, trial = self.run.evaluator, standing.trial
-            if spots := blind_spots(evaluator, learner.training, trial, radius, count, self._rng):
-                self._probes += len(spots)
-                return spots
-        node = unvisited_instant(learner.training, standing.trial) if self._glances < 6 else None
-        if self._audited and node is None:
-            return []
-        audit = learner.audit(inputs, standing.doubt, goals.wanted, count)
-        if node is not None and audit:
-            self._glances += 1
-            return [replace(audit[0], node=node), *audit[1:]]
-        self._audited = True
-        return audit
+        # Modes that are already good enough make no claim on the next call.
+        stakes = standing.stakes * (standing.stakes.sum(axis=0) >= min(0.7, standing.excess / 2))
+        inputs, rest = standing.trial.inputs, count - len(checks)
+        return checks + (learner.most_telling(inputs, standing.doubt, stakes, rest) if rest else [])
 
     def _judged(self, estimate: Estimate, goals: Goals) -> Estimate:
         training = self._learner.training

@@ -16,6 +16,7 @@ from outlast_core.uncertainty.gaussian_paths import GaussianPaths
 from outlast_core.uncertainty.normals import single_normals
 from outlast_core.uncertainty.paths import (
     BrownianGrowth,
+    Course,
     GammaWear,
     GaussianLoad,
     Paths,
@@ -54,7 +55,7 @@ class Inputs:
         plans = [plan for plan in (study.cost.maintenance, study.cost.inspection) if plan]
         self._slots = sorted(
             {name for plan in plans for name in plan.redraw}
-            | {name for name, paths in self._paths.items() if isinstance(paths, GammaWear)}
+            | {name for name, paths in self._paths.items() if paths.takes_overall}
             | ({_DETECTION} if study.cost.inspection else set())
         )
         self.leading = len(study.random) + len(self._slots) * len(grid.stretches)
@@ -101,8 +102,13 @@ class Inputs:
         state: dict[str, Array | float] = dict(self.design)
         for index, (name, distribution) in enumerate(self.distributions.items()):
             state[name] = distribution.from_normal(scores[:, index, None])
+        first = self._slots_of(latent, 0)
         prepared = {
-            name: paths.prepare(self._course(latent, index), nodes, precision)
+            name: paths.prepare(
+                Course(
+                    self._course(latent, index), first.get(name, latent[:, :0]), nodes, precision
+                )
+            )
             for index, (name, paths) in enumerate(self._paths.items())
         }
         born: Array | float = self.grid.times[0]

@@ -19,6 +19,7 @@ from outlast_core.study import Study
 _SLACK_TOLERANCE = 1e-3  # of beta: a few parts in a thousand of Pf
 _CONSTRAINT_WEIGHT = 10.0  # a deterministic constraint outranks a target
 _LONGEST_PATH = 300
+_LEDGERS_KEPT = 64
 _HOPELESS = 1e3
 
 
@@ -64,6 +65,7 @@ class Task:
         self.run, self.study, self.space = run, study, DesignSpace(study)
         self.path: list[DesignPoint] = []
         self._counted = True
+        self._ledgers: dict[bytes, Ledger] = {}
         self.best: Appraisal | None = None  # on the landscape that is now in use
         # Added to each target's beta when a check finds that the search was too hopeful.
         self.tightening = dict.fromkeys(study.targets, 0.0)
@@ -85,7 +87,12 @@ class Task:
         return task
 
     def ledger(self, point: Array) -> Ledger:
-        return ledger(self.study, self.space.design(point), self.run.context.seed)
+        key = point.tobytes()
+        if key not in self._ledgers:
+            if len(self._ledgers) > _LEDGERS_KEPT:
+                self._ledgers.clear()
+            self._ledgers[key] = ledger(self.study, self.space.design(point), self.run.context.seed)
+        return self._ledgers[key]
 
     def constraints(self, point: Array) -> Array:
         return np.array(list(slacks(self.study, self.space.design(point)).values())) / self._ranges
@@ -138,6 +145,10 @@ class Landscape(ABC):
             self._seen[point.tobytes()] = appraisal
             self.task.record(appraisal)
         return self._seen[point.tobytes()]
+
+    @property
+    def seen(self) -> list[Appraisal]:
+        return list(self._seen.values())
 
     def gradients(self, point: Array, axes: Iterable[int]) -> Array:
         """(1 + slacks, axes): of the cost and then of each slack."""

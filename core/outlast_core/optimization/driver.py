@@ -14,7 +14,7 @@ from outlast_core.model.space import DesignSpace
 from outlast_core.optimization.appraisal import Appraisal, Landscape, OutOfDesigns, Task
 from outlast_core.optimization.ego import Ego
 from outlast_core.optimization.sqp import sqp
-from outlast_core.optimization.swarm import mixed, nsga2, pso
+from outlast_core.optimization.swarm import mixed, nsga2, pso, spread_front
 from outlast_core.optimization.terrain import Terrain, is_paid
 from outlast_core.reliability.estimate import Estimate
 from outlast_core.reliability.sampling import stopped
@@ -260,18 +260,18 @@ class _Optimizer:
 
     def _trace_front(self, start: Array) -> Checked:
         terrain, points = self._terrain, [start]
+        reason: StopReason = "converged"
         for round_number in range(12):
             anchors = points[:: max(len(points) // 4, 1)]
-            front = nsga2(terrain.landscape(anchors, fine=False), points, self._rng)
-            # Evenly spread over log Pf.
-            logs = np.log([max(appraisal.pf, 1e-9) for appraisal in front])
-            wanted = np.linspace(logs[0], logs[-1], _FRONT_POINTS)
-            points = [
-                front[i].point for i in np.unique(np.abs(logs - wanted[:, None]).argmin(axis=1))
-            ]
+            landscape = terrain.landscape(anchors, fine=False)
+            try:
+                nsga2(landscape, points, self._rng)
+            except OutOfDesigns:
+                reason = "max_cost_evaluations"
+            points = spread_front(landscape.seen, _FRONT_POINTS) or points
             self._incumbent = points[0]
             learnt = [terrain.learn(point, loosely=4, most_steps=3) for point in points]
-            if not any(learnt) and (round_number or terrain.sampled is None):
+            if reason != "converged" or not (any(learnt) or (terrain.sampled and not round_number)):
                 break
         checked = sorted(
             map(self._check, points), key=lambda c: (not c.summary.feasible, c.summary.cost)
@@ -279,4 +279,4 @@ class _Optimizer:
         for summary in (each.summary for each in checked if each.summary.feasible):
             if not self.front or summary.pf < self.front[-1].pf:
                 self.front.append(summary)
-        return self._marked(checked[0])
+        return self._marked(replace(checked[0], estimate=stopped(checked[0].estimate, reason)))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from outlast_core.arrays import Array, Mask
+from outlast_core.arrays import Array, Indices, Mask
 from outlast_core.model.grid import period_ends, time_grid
 from outlast_core.model.trial import Trial
 from outlast_core.optimization.appraisal import Appraisal, Landscape, Task
@@ -62,6 +62,7 @@ class SampledLandscape(Landscape):
         self._checkpoints = np.linspace(len(self._ends) - 1, 0, count).round().astype(int)[::-1]
         self._drawn: tuple[tuple[int, int], Array, Array] | None = None
         self._last: _Lives | None = None
+        self._near_limits: Indices | None = None  # among the last lives
 
     def _appraise(self, point: Array) -> Appraisal:
         return self._summary(self._lives(point))
@@ -75,7 +76,9 @@ class SampledLandscape(Landscape):
         if base.latent.shape[1] != trial.inputs.size:
             return self(point)
         self.task.admit()
-        rows, lows = np.flatnonzero(self._marginal(base)), base.lows.copy()
+        if self._near_limits is None:
+            self._near_limits = np.flatnonzero(self._marginal(base))
+        rows, lows = self._near_limits, base.lows.copy()
         if len(rows):
             moved = self._lows(trial, base.latent[rows])
             # A tiny part of the step is taken, so that the other lives cannot enter the count.
@@ -111,6 +114,7 @@ class SampledLandscape(Landscape):
             self._drawn = (layout, *self._population.draw(trial))
         _, latent, weights = self._drawn
         self._last = _Lives(point, latent, weights, self._lows(trial, latent))
+        self._near_limits = None
         return self._last
 
     def _lows(self, trial: Trial, latent: Array) -> Array:

@@ -1,5 +1,6 @@
 """Sequential quadratic programming by SciPy's SLSQP, over the continuous variables."""
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -9,6 +10,7 @@ from outlast_core.optimization.appraisal import Appraisal, Landscape, best_of
 
 _INSIDE = 1e-6  # constraints are aimed at from this far within, so that rounding meets them
 _STARTS = 3
+_PATIENCE, _STILL = 4, 5e-5  # iterations over which the cost moves by less than this part
 
 
 def descend(landscape: Landscape, start: Array, steps: int = 30) -> Appraisal:
@@ -53,7 +55,7 @@ def descend(landscape: Landscape, start: Array, steps: int = 30) -> Appraisal:
             bounds=[(0, 1)] * len(axes),
             constraints=[inside] if len(first.slack) else [],
             options={"maxiter": steps, "ftol": np.clip(2e-5 * abs(first.cost) / scale, 1e-7, 1e-5)},
-            callback=lambda _: _stop_if_stuck(seen),
+            callback=_stall_watch(seen),
         )
 
     cheapest_from(x)
@@ -75,11 +77,20 @@ def descend(landscape: Landscape, start: Array, steps: int = 30) -> Appraisal:
     return best_of(seen)
 
 
-def _stop_if_stuck(seen: list[Appraisal]) -> None:
-    """Sampled slopes are a little off, and SLSQP would go on searching along them in vain."""
-    points = np.array([appraisal.point for appraisal in seen[-16:]])
-    if len(points) == 16 and np.ptp(points, axis=0).max() < 2e-4:
-        raise StopIteration
+def _stall_watch(seen: list[Appraisal]) -> Callable[[Array], None]:
+    """On a kink, or with sampled slopes that are a little off, SLSQP would zigzag for ever."""
+    iterates: list[Appraisal] = []
+
+    def watch(_: Array) -> None:
+        iterates.append(seen[-1])
+        recent = iterates[-_PATIENCE:]
+        if len(recent) == _PATIENCE:
+            costs, violations = np.array([(a.cost, a.violation) for a in recent]).T
+            flat = np.ptp(costs) < _STILL * np.abs(costs).max() and np.ptp(violations) < 5e-3
+            if flat or np.ptp([a.point for a in recent], axis=0).max() < 2e-4:
+                raise StopIteration
+
+    return watch
 
 
 def sqp(landscape: Landscape, start: Array, rng: np.random.Generator, *, wide: bool) -> Appraisal:

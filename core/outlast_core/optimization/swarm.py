@@ -35,14 +35,14 @@ def mixed(landscape: Landscape, start: Array, rng: np.random.Generator, *, wide:
     return _by_neighbours(landscape, descend(landscape, start), lambda x: descend(landscape, x, 12))
 
 
-def nsga2(landscape: Landscape, known: list[Array], rng: np.random.Generator) -> list[Appraisal]:
-    """The designs that no other beats on both cost and Pf, cheapest first."""
+def nsga2(landscape: Landscape, known: list[Array], rng: np.random.Generator) -> None:
+    """Explores the trade between cost and Pf; the landscape keeps what was seen."""
     from pymoo.algorithms.moo.nsga2 import NSGA2
 
     space = landscape.task.space
     population = space.latin_hypercube(max(24 + 4 * len(space), len(known)), rng)
     population[: len(known)] = known
-    seen = _evolve(
+    _evolve(
         landscape,
         NSGA2(pop_size=len(population), sampling=population),
         lambda a: [a.cost, np.log(max(a.pf, _SMALLEST_PF))],
@@ -50,11 +50,19 @@ def nsga2(landscape: Landscape, known: list[Array], rng: np.random.Generator) ->
         8 + 4 * len(space),
         rng,
     )
+
+
+def spread_front(seen: list[Appraisal], count: int) -> list[Array]:
+    """Of the designs that no other beats on both cost and Pf, some evenly spread over log Pf."""
     front: list[Appraisal] = []
     for appraisal in sorted((a for a in seen if a.feasible), key=lambda a: (a.cost, a.pf)):
         if not front or max(appraisal.pf, _SMALLEST_PF) < front[-1].pf:
             front.append(appraisal)
-    return front or [best_of(seen)]
+    if not front:
+        return [best_of(seen).point] if seen else []
+    logs = np.log([max(appraisal.pf, _SMALLEST_PF) for appraisal in front])
+    nearest = np.abs(logs - np.linspace(logs[0], logs[-1], count)[:, None]).argmin(axis=1)
+    return [front[index].point for index in np.unique(nearest)]
 
 
 def _evolve(

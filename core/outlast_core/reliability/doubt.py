@@ -1,6 +1,7 @@
 """How much of Pf a surrogate leaves in doubt, and where."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -43,7 +44,7 @@ class Doubt:
     def pf(self) -> Array:
         return (self.weights * (self.scores < 0)).sum(axis=0)
 
-    @property
+    @cached_property
     def by_life(self) -> Array:
         distance = np.abs(self.scores)
         return self.weights * _BAND * special.ndtr(-distance) * (distance < _CERTAIN)
@@ -96,16 +97,15 @@ def assess(
     parts, served = [], []
     grain = np.full(modes, start.weights.max())
     for mode in np.flatnonzero(goals.wanted):
-        floor = (
-            max(goals.tolerance * min(goals.floors[mode], 1e-3), goals.tolerance * _SMALLEST_PF) / 4
-        )
-        *outer, inner = descend(wary, mode, start, rng, max(floor, known_doubt / 1000)).strata
+        # A stratum is fine enough once ten of its lives fit within the error that is allowed.
+        floor = len(start.weights) * allowed_doubt(goals, np.zeros(modes))[mode] / 10
+        *outer, inner = descend(wary, mode, start, rng, max(floor, known_doubt / 30)).strata
         strata = [_thinned(stratum, mode) for stratum in outer] + [inner]
         # A limit state without a goal of its own is judged on the system's lives.
         columns = np.arange(modes) == mode
         columns |= ~goals.wanted & (mode == np.flatnonzero(goals.wanted)[-1])
-        if not outer and parts and parts[-1] is start:
-            served[-1] |= columns
+        if not outer and (shared := [i for i, part in enumerate(parts) if part is start]):
+            served[shared[0]] |= columns
             continue
         parts.append(start if not outer else Sample.join(strata))
         served.append(columns)

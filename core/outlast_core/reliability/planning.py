@@ -47,7 +47,7 @@ def plan(trial: Trial, goals: Goals, method: str, rng: np.random.Generator) -> P
     needed = _needed(pf * (1 - pf), pf, goals) if failed[:, -1].sum() >= 5 else np.inf
     cheap = needed * per_sample < _CHEAP_POINTS or needed < _PILOT_SAMPLES
     if method == "monte_carlo" or (method == "auto" and cheap) or not trial.inputs.size:
-        return Plan(MonteCarlo(), needed)
+        return Plan(MonteCarlo(), max(needed, 1))
     if method == "subset":
         return _subset_plan(descend(trial, len(pf) - 1, start, rng), goals)
     return _aim(trial, goals, start, rng, insist=method == "importance")

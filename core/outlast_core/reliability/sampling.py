@@ -23,6 +23,7 @@ _FEWEST_REPLICATES = 24
 _AIM = 0.85  # of the tolerance, since stopping on a lucky low scatter would shrink the interval
 _MOST_SAMPLES = 2e8
 _MOST_POINTS = 6e9  # samples times nodes: a few minutes
+_BARREN = 20
 _MOST_PAID_CALLS = 200_000
 _WAVE_POINTS = 1e8  # between two reports of progress
 _REMOTE_POINTS = 2e7  # less than this is not worth sending to a cluster
@@ -98,14 +99,18 @@ class Sampling:
     def _fill(self, pool: Pool, chosen: Plan) -> StopReason:
         """Add replicates until there is a reason to stop."""
         trial = pool.trial
-        budget = self._sample_budget(trial) / (1 if chosen.bounds is None else 10)
+        budget = self._sample_budget(trial)
         replicate = Replicate.of(trial, chosen.sampler, self._replicate_size(trial, chosen, budget))
         samples = replicate.count * (1 + len(getattr(chosen.sampler, "levels", ())))
         # Each life is evaluated once, and at most twice more if it fails.
         calls = samples * trial.nodes * (1 if trial.nodes == 1 else 3)
         wanted = _FEWEST_REPLICATES // 3 if trial.grid.continuous else _FEWEST_REPLICATES
         while True:
-            by_samples = (budget - pool.total.samples) // samples
+            # With no failure in this part of the budget, the rest could not reach the tolerance.
+            barren = not (
+                pool.total.pf.any() or trial.study.analysis.max_samples or trial.margins.paid
+            )
+            by_samples = (budget / (_BARREN if barren else 1) - pool.total.samples) // samples
             by_calls = np.inf if trial.margins.paid else trial.meter.left / calls
             wave = int(min(wanted, by_samples, by_calls, max(_WAVE_POINTS // calls, 4)))
             if wave < 1:

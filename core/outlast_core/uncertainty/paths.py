@@ -23,6 +23,16 @@ from outlast_core.uncertainty.processes import (
 
 
 @dataclass(frozen=True)
+class Course:
+    """What a process's paths over the whole life are made from."""
+
+    latent: Array
+    overall: Array  # (samples, 1): a standard normal for its size as a whole, if it takes one
+    nodes: Indices | None  # the only ones that will be looked at
+    precision: DTypeLike
+
+
+@dataclass(frozen=True)
 class Stretch:
     """The nodes between two renewals or inspections."""
 
@@ -35,11 +45,12 @@ class Stretch:
 class Paths:
     size = 0  # standard normals needed for the course of one path
     gaussian: GaussianPaths | None = None  # the linear map behind it, if there is one
+    takes_overall = False  # one number sets its size as a whole, so that samplers can aim at that
     rough = False  # Brownian: between two nodes it strays well beyond both
 
-    def prepare(self, latent: Array, nodes: Indices | None, precision: DTypeLike) -> Array:
-        """The part of the work that renewals do not affect. `nodes` are the only ones looked at."""
-        return latent
+    def prepare(self, course: Course) -> Array:
+        """The part of the work that renewals do not affect."""
+        return course.latent
 
     def draw(self, prepared: Array, stretch: Stretch) -> tuple[Array, Array | float]:
         """The values over the stretch, and the wear gathered by its end."""
@@ -59,8 +70,9 @@ class GaussianLoad(Paths):
         self.size = self._standard.size
         self.rough = process.correlation == "exponential"
 
-    def prepare(self, latent: Array, nodes: Indices | None, precision: DTypeLike) -> Array:
-        return self._marginal.from_normal(self._standard.draw(latent).astype(precision, copy=False))
+    def prepare(self, course: Course) -> Array:
+        standard = self._standard.draw(course.latent)
+        return self._marginal.from_normal(standard.astype(course.precision, copy=False))
 
     def nudge(self, value: Array, known: Values, wiener_step: Array) -> Array:
         step = np.sqrt(2 / self._length) * wiener_step
@@ -91,8 +103,10 @@ class BrownianGrowth(Paths):
 
 
 class GammaWear(Paths):
-    """A stretch's total comes from one number, so that samplers can aim at it. It is shared out
-    among the steps in Dirichlet proportions, which for a gamma process are independent of it."""
+    """A stretch's total is shared out among its steps in Dirichlet proportions, which for a gamma
+    process are independent of the total."""
+
+    takes_overall = True
 
     def __init__(self, process: GammaProcess, times: Array) -> None:
         self._process = process
@@ -146,6 +160,8 @@ def _log_gamma_table(shape: float) -> Array:
 class Pulses(Paths):
     """A pulse replaces any that still acts. One too short to reach a node shows at the next."""
 
+    takes_overall = True
+
     def __init__(self, process: PulseProcess, design: Design, times: Array) -> None:
         self._process = process
         self._design = design
@@ -156,13 +172,21 @@ class Pulses(Paths):
         self._count = int(expected + 8 * np.sqrt(expected) + 12)  # exceeded less than once in 1e13
         self.size = 2 * self._count
 
-    def prepare(self, latent: Array, nodes: Indices | None, precision: DTypeLike) -> Array:
+    def prepare(self, course: Course) -> Array:
+        latent, nodes = course.latent, course.nodes
         times = self._times if nodes is None else self._times[nodes]
         gaps = -special.log_ndtr(latent[:, : self._count].astype(np.float64)) / self._rate
         if self._duration is None:
             gaps[:, 0] = 0
         arrivals = times[0] + np.cumsum(gaps, axis=1)
-        scores = latent[:, self._count :].astype(np.float64)
+        within = arrivals <= times[-1]
+        used = max(int(within.sum(axis=1).max()), 1)
+        arrivals, within = arrivals[:, :used], within[:, :used]
+        # Uniform numbers over their greatest are independent of it, so it can be drawn apart.
+        logs = special.log_ndtr(latent[:, self._count : self._count + used].astype(np.float64))
+        logs = np.minimum(logs - logs.max(axis=1, keepdims=True, where=within, initial=-700), 0)
+        logs += special.log_ndtr(course.overall) / np.maximum(within.sum(axis=1, keepdims=True), 1)
+        scores = special.ndtri_exp(logs)
         sizes = self._process.size.at({**self._design, "t": np.minimum(arrivals, times[-1])})
         values = self._on_nodes(times, arrivals, sizes.from_normal(scores), np.abs(scores))
         if nodes is None:
@@ -173,7 +197,7 @@ class Pulses(Paths):
         rows = np.arange(len(arrivals))[:, None]
         node = np.searchsorted(times, arrivals)
         latest = np.full((len(arrivals), len(times) + 1), -1)
-        latest[rows, node] = np.arange(self._count)
+        latest[rows, node] = np.arange(arrivals.shape[1])
         latest = np.maximum.accumulate(latest, axis=1)
         acting = latest >= 0
         if self._duration is not None:

@@ -1,0 +1,126 @@
+"""Calls that test a surrogate which is already sure of itself.
+
+They go by distance alone, since the surrogate's own variance is what is being tested. One that has
+seen a single smooth branch of a response, or only its ends in time, can be both sure and wrong.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from outlast_core.arrays import Array, Indices
+from outlast_core.kriging.training import Training
+from outlast_core.methods.candidates import Candidate, points_of
+from outlast_core.methods.learner import Learner
+from outlast_core.model.evaluator import Evaluator
+from outlast_core.model.trial import Trial
+from outlast_core.reliability.doubt import Doubt, allowed_doubt
+from outlast_core.reliability.estimate import Goals
+
+_DIRECTIONS = 256
+_LONGEST_GAP = 0.2  # of the life
+_MOST_GLANCES = 6
+_BEYOND = 1.2  # standard deviations; a call this much further out also covers nearby directions
+
+
+class Checks:
+    """Probes look for another way to fail, glances at unvisited times, and an audit at the part of
+    the boundary that is furthest from any call."""
+
+    def __init__(self, evaluator: Evaluator, learner: Learner, rng: np.random.Generator) -> None:
+        self._evaluator, self._learner, self._rng = evaluator, learner, rng
+        self._probes = 4 + len(learner.training.axes) // 3  # that are left
+        self._glances = _MOST_GLANCES
+        self.audited = False  # since the surrogate last had to be improved
+
+    def due(self, trial: Trial, doubt: Doubt, goals: Goals, most: int) -> list[Candidate]:
+        """Up to `most` checks, which are then taken as made."""
+        training, checks = self._learner.training, []
+        if count := min(self._probes, max(most - 1, 1), most):
+            relevant = float(allowed_doubt(goals, doubt.pf)[goals.wanted].min())
+            radius = max(-float(special.ndtri(min(3 * relevant, 0.5))), 1.5)
+            checks = _blind_spots(self._evaluator, training, trial, radius, count, self._rng)
+            self._probes -= len(checks)
+        node = _unvisited_instant(training, trial) if self._glances else None
+        count = min(most - len(checks), (node is not None) + (not self.audited))
+        audits = self._learner.audit(trial.inputs, doubt, goals.wanted, count) if count else []
+        if audits and node is not None:
+            self._glances -= 1
+            checks.append(replace(audits.pop(), node=node))
+        self.audited |= bool(audits)
+        return checks + audits
+
+
+def _blind_spots(
+    evaluator: Evaluator,
+    training: Training,
+    trial: Trial,
+    radius: float,
+    count: int,
+    rng: np.random.Generator,
+) -> list[Candidate]:
+    """A second branch cuts off a half-space, more or less. So in every direction that is thought
+    safe, some call should lie `radius` standard deviations out, where one would begin to matter."""
+    inputs = trial.inputs
+    nodes = rng.choice(_least_visited(training, trial, count), _DIRECTIONS)
+    directions = _directions(trial, nodes, rng)
+    edge = (radius * directions).astype(inputs.dtype)
+    worst = trial.worst(edge)
+    beyond = _BEYOND if inputs.leading + len(inputs.gaussian_drivers) > 1 else 0
+    far = ((radius + beyond) * directions).astype(inputs.dtype)
+
+    axes = training.axes
+    centre, edges, calls = (
+        np.nan_to_num(axes.of_points(points_of(evaluator, inputs, latent, nodes)))
+        for latent in (0 * edge, edge, far)
+    )
+    # Axes that the lives do not move along, as time and the design, play no part.
+    spread = np.sqrt(np.mean((edges - centre) ** 2, axis=0))
+    weights = np.divide(1, spread**2, out=np.zeros(len(axes)), where=spread > 1e-9)
+    normals = (edges - centre) * weights
+    length = np.maximum(((edges - centre) * normals).sum(axis=1), 1e-300)
+
+    def reach(points: Array) -> Array:
+        return ((normals @ points.T).max(axis=1) - (normals * centre).sum(axis=1)) / length
+
+    reached = reach(np.vstack([training.points, training.failures]))
+    reached[~(worst[:, -1] > 0) | (length <= 1e-300) | ~training.untried(calls)] = np.inf
+    chosen: list[Candidate] = []
+    while len(chosen) < count and reached[index := int(reached.argmin())] < 0.95:
+        chosen.append(Candidate(inputs, far[index], int(nodes[index])))
+        reached = np.maximum(reached, reach(calls[index, None]))
+        reached[index] = np.inf
+    return chosen
+
+
+def _unvisited_instant(training: Training, trial: Trial) -> int | None:
+    """A node in a long stretch of the life that no call has looked at."""
+    if not training.axes.temporal or training.box.trajectory:
+        return None
+    [node] = _least_visited(training, trial, 1).tolist()
+    visited = np.append(training.points[:, -1], training.failures[:, -1]) / np.sqrt(12) + 0.5
+    return node if np.abs(visited - node / (trial.nodes - 1)).min() > _LONGEST_GAP / 2 else None
+
+
+def _least_visited(training: Training, trial: Trial, count: int) -> Indices:
+    """The nodes furthest in time from any call, each allowing for those before it."""
+    places = np.sqrt(12) * (np.linspace(0, 1, trial.nodes) - 0.5)
+    visited = training.points[:, -1:] if training.axes.temporal else np.zeros((1, 1))
+    apart, nodes = np.abs(places - visited).min(axis=0), []
+    for _ in range(count):
+        nodes.append(int(apart.argmax()))
+        apart = np.minimum(apart, np.abs(places - places[nodes[-1]]))
+    return np.array(nodes)
+
+
+def _directions(trial: Trial, nodes: Indices, rng: np.random.Generator) -> Array:
+    """Unit latent vectors that move the random variables, and each Gaussian path at one node."""
+    leading, drivers = trial.inputs.leading, trial.inputs.gaussian_drivers
+    unit = rng.standard_normal((_DIRECTIONS, leading + len(drivers)))
+    unit /= np.maximum(np.linalg.norm(unit, axis=1, keepdims=True), 1e-300)
+    directions = np.zeros((_DIRECTIONS, trial.inputs.size), trial.inputs.dtype)
+    directions[:, :leading] = unit[:, :leading]
+    for (columns, paths), height in zip(drivers, unit[:, leading:].T, strict=True):
+        directions[:, columns] = height[:, None] * paths.rows(nodes)
+    return directions

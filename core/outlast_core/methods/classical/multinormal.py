@@ -54,7 +54,7 @@ def pair_probabilities(events: Sequence[Event], betas: Array, correlation: Array
     """That two events both happen, in the last situation; the diagonal has each alone."""
     pairs = np.zeros((len(events), len(events)))
     for i, j in combinations_with_replacement(range(len(events)), 2):
-        both = AtLeast(2, (events[i], events[j]))
+        both: Event = AtLeast(2, (events[i], events[j]))
         pairs[i, j] = pairs[j, i] = probability(both, betas[:, -1:], correlation)[0]
     return pairs
 

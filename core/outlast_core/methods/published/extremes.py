@@ -55,7 +55,8 @@ class Extremes(Model):
         return self.lives.grid(design)
 
     def call(self, candidates: Sequence[Candidate]) -> None:
-        self.search.add(self.lives.of(candidates))
+        if candidates:
+            self.search.add(self.lives.of(candidates))
         self.run.report("learning")
 
     def unanswerable(self, inputs: Inputs, doubt: Doubt) -> Mask:

@@ -43,7 +43,9 @@ class Ipma(Learning):
         margins = np.array(
             [c.combine(by_leaf.__getitem__) for c in self.study.limit_states.values()]
         )
-        weights = 2 * population.misjudged[:-1, None]
+        # In proportion to one less each confidence level. Left that small, they would make the
+        # product a step, which Kriging cannot follow.
+        weights = population.misjudged[:-1, None] / max(population.misjudged[:-1].max(), 1e-300)
         integrated = np.sign(margins.min(axis=0)) * np.prod(np.abs(margins) ** weights, axis=0)
         process = fit_gaussian_process(model.points, integrated)
         mean, deviation = process.predict(model.lives.points(population.values()))

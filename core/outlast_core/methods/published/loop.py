@@ -25,8 +25,12 @@ from outlast_core.study import Study
 
 _MOST_POINTS = 400
 _MOST_RETRIES = 6
+_TESTS, _MOST_TESTS = 2, 6
 _PATIENCE = 25  # steps in which the doubt must fall by a fifth
-_NEGLIGIBLE_DOUBT = 0.03  # the probability misjudged, over the half-width allowed
+_NEGLIGIBLE_DOUBT, _SMALL_DOUBT = (
+    0.03,
+    0.3,
+)  # as `Population.excess`
 _SAMPLING_SHARE = 0.6  # of the tolerance
 _FAR_WIDER = 1.5  # times the tolerance
 
@@ -54,7 +58,9 @@ class Learning(SampledMethod):
         """The stopping rule, by mode."""
 
     def first_calls(self, axes: int) -> int:
-        return max(self.fewest_first, axes + 3)
+        # Where time is an axis, a call shows one instant and not a whole life.
+        instants = self.model.axes.temporal and not self.run.evaluator.box.trajectory
+        return max(self.fewest_first * (2 if instants else 1), axes + 3)
 
     @classmethod
     def misfit(cls, study: Study, *, optimizing: bool) -> str | None:
@@ -80,7 +86,7 @@ class Learning(SampledMethod):
         while most_steps is None or steps < most_steps:
             population = self._population(design, goals)
             members = np.flatnonzero(self.unfinished(population)[population.modes])
-            doubt = float(np.max(population.misjudged / population.allowed))
+            doubt = population.excess
             # Over an optimizer's many populations, some life always lies on the limit state.
             if not len(members) or (self.run.optimizing and doubt < _NEGLIGIBLE_DOUBT):
                 if self._retries >= _MOST_RETRIES or not (again := population.retry(self.rng)):
@@ -91,7 +97,8 @@ class Learning(SampledMethod):
             if doubt < 0.8 * least:
                 least, least_at = doubt, steps
             # Noise or a kink can keep a rule from ever being met.
-            if steps > least_at + max(_PATIENCE, least_at) or self.model.size >= _MOST_POINTS:
+            patience = _PATIENCE * (1 if doubt < _SMALL_DOUBT else 3)
+            if steps > least_at + patience or self.model.size >= _MOST_POINTS:
                 self._reason = "stalled"
                 break
             batch = self.study.analysis.batch
@@ -102,6 +109,8 @@ class Learning(SampledMethod):
     def estimate(self, design: Design, goals: Goals, rng: np.random.Generator) -> Estimate:
         try:
             self.learn(design, goals)
+            if not self.run.optimizing:
+                self._put_to_the_test(design, goals)
         except OutOfCalls:
             self._reason = "max_calls"
         name = self.study.analysis.method
@@ -119,7 +128,7 @@ class Learning(SampledMethod):
 
     def _begin(self) -> None:
         model, wanted = self.model, self.first_calls(len(self.model.axes))
-        for _ in range(0 if self._begun else 4):  # calls that fail are made up for
+        for _ in range(0 if self._begun else 3):  # calls that fail are made up for
             if model.size < wanted:
                 count = wanted - model.size
                 affordable = int(min(count, max(self.run.evaluator.meter.left, 1)))
@@ -127,6 +136,20 @@ class Learning(SampledMethod):
         if not model.size:
             raise SimulatorError("the model gave too few answers to learn from")
         self._begun = True
+
+    def _put_to_the_test(self, design: Design, goals: Goals) -> None:
+        """A surrogate that has missed a region is sure of itself, and its interval is wrong. So
+        calls are made where it knows least, until the doubt has stayed small for some in a row."""
+        survived, batch = 0, self.study.analysis.batch
+        population = self._population(design, goals)
+        for _ in range(_MOST_TESTS):
+            if survived >= _TESTS or self._reason != "converged":
+                return
+            members = np.arange(len(population.u))
+            self.model.call(population.best(members, population.deviation, batch))
+            population, survived = self._population(design, goals), survived + batch
+            if population.excess > _SMALL_DOUBT and self.learn(design, goals):
+                population, survived = self._population(design, goals), 0
 
     def _population(self, design: Design, goals: Goals) -> Population:
         trial, _ = resolved(self.trial(design), 0.5, self.rng)

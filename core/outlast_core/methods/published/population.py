@@ -43,6 +43,11 @@ class Population:
         self.u = np.abs(doubt.scores[kept])
         self._nodes, self._leaves = doubt.nodes[kept], doubt.leaves[kept]
 
+    @property
+    def excess(self) -> float:
+        """The probability misjudged over the half-width allowed, in the worst mode."""
+        return float(np.max(self.misjudged / self.allowed))
+
     @cached_property
     def deviation(self) -> Array:
         """The surrogate's, as a share of the margin's own spread between lives."""
@@ -88,7 +93,7 @@ class Population:
         short = members[np.argsort(-merit[members], kind="stable")[: _SHORTLIST * count]]
         latent, nodes = self.doubt.latent[self.lives[short]], self._nodes[short]
         places = np.column_stack([latent[:, : inputs.leading], 3 * nodes / self.trial.nodes])
-        chosen, apart = [0], np.full(len(short), np.inf)
+        chosen, apart = [0][: len(short)], np.full(len(short), np.inf)
         while len(chosen) < min(count, len(short)):
             apart = np.minimum(apart, np.linalg.norm(places - places[chosen[-1]], axis=1))
             chosen.append(int(apart.argmax()))

@@ -193,10 +193,10 @@ class PredictedTime(IndependentEgo):
 
 
 def _least_gain(process: GaussianProcess) -> float:
-    """Below the process's own noise, a further call could gain nothing."""
+    """Far below the noise that the process sees, a further call could gain nothing."""
     rounding = 1e-12 * float(np.abs(process.values).max())
     return max(
-        _SHARE_OF_SPREAD * float(process.values.std()), process.noise_variance**0.5, rounding
+        _SHARE_OF_SPREAD * float(process.values.std()), process.noise_variance**0.5 / 50, rounding
     )
 
 

@@ -178,7 +178,7 @@ class Learning(SampledMethod):
         if (margins := self.model.with_time_error()) is not None:
             other = Trial(self.study, trial.design, margins, trial.grid)
             changed = (other.worst(doubt.latent) < 0) * 1.0 - (trial.worst(doubt.latent) < 0)
-            gap = np.abs((doubt.weights * changed).sum(axis=0))
+            gap = self.model.time_error_share * np.abs((doubt.weights * changed).sum(axis=0))
             below, above = below + gap * self.model.follows_time, above + gap
         return below, above
 

@@ -26,6 +26,7 @@ _ALWAYS_REFITTED = 60  # points; beyond, a fit is dear and one more point change
 
 class Model(ABC):
     follows_time = True  # else it knows whether a life fails, but not when
+    time_error_share = 1.0  # of the change in Pf under `with_time_error`
 
     def __init__(self, run: Run, rng: np.random.Generator) -> None:
         self.run, self.study, self.rng = run, run.study, rng

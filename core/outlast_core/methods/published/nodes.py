@@ -79,6 +79,7 @@ class NodeSurrogate:
 
 class Nodes(Extremes):
     follows_time = True
+    time_error_share = 0.25  # a spline's error falls up to sixteenfold as its step is halved
 
     def __init__(self, run: Run, rng: np.random.Generator) -> None:
         super().__init__(run, rng)

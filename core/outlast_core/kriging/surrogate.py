@@ -175,6 +175,7 @@ class Surrogate:
 class SurrogateMargins:
     surrogate: Surrogate
     shift: float
+    screening: bool = True
     paid = False
 
     def __call__(self, values: Values, shape: tuple[int, int]) -> Sequence[Array]:
@@ -184,7 +185,7 @@ class SurrogateMargins:
         if means is not None:
             spreads = self._interpolated_deviations(values, shape)
             return [mean + self.shift * spread for mean, spread in zip(means, spreads, strict=True)]
-        if shape[1] < _SCREENED_FROM:
+        if shape[1] < _SCREENED_FROM or not self.screening:
             return self._pointwise(values, shape)
         relevant = {name: values[name] for name in self.surrogate.names}
         return screened(self._pointwise, relevant, shape, roughly=self.shift != 0)

@@ -59,6 +59,11 @@ class Training:
             self._fitted, self._errors = len(self.points), {}
         return self._surrogate
 
+    @property
+    def flat(self) -> bool:
+        """Whether no output has ever changed, although the inputs have."""
+        return bool(len(self.axes)) and not np.ptp(self.outputs[:, self._used], axis=0).any()
+
     def unanswerable(self, points: Array) -> Mask:
         """Whether each point lies among failed calls. One alone may be bad luck; two are a region."""
         flat = points.reshape(-1, points.shape[-1])

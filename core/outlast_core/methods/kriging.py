@@ -114,9 +114,8 @@ class AdaptiveKriging(SampledMethod):
             self.learn(design, goals)
         except OutOfCalls:
             self._reason = "max_calls"
-        if not self._learner.training.calls:
-            empty = Trial(self.study, design, FormulaMargins([]))
-            return stopped(nothing_known(empty, "kriging"), self._reason)
+        if not self._learner.has_begun or self._learner.training.flat:
+            return self._uninformed(design)
         standing = self._assess(design, goals)
         # Sampling a surrogate is cheap without processes, so it is then made to count for little.
         inputs = standing.trial.inputs
@@ -127,6 +126,26 @@ class AdaptiveKriging(SampledMethod):
         tighter = replace(goals, tolerance=goals.tolerance * max(share, min(used / 4, 4)))
         sampling = Sampling(self.run.context, tighter, rng, report=self.run.report_estimate)
         return self._judged(_widened(sampling.estimate(standing.trial), standing), goals)
+
+    def _uninformed(self, design: Design) -> Estimate:
+        """From too few calls, or from calls that all gave the same."""
+        training = self._learner.training
+        if not self._learner.has_begun:
+            blank = nothing_known(Trial(self.study, design, FormulaMargins([])), "kriging")
+            return stopped(blank, "stalled" if self._reason == "converged" else self._reason)
+        goals = Goals.of(self.study, 0.5)
+        flat = Sampling(self.run.context, goals, self._rng, "monte_carlo", most_samples=4096)
+        estimate = replace(flat.estimate(self.trial(design)), method="kriging", band=None)
+        unseen = min(3 / training.calls, 1)
+        note = "The model gave the same output at every call, which shows no way towards failure."
+        return replace(
+            estimate,
+            lower=np.maximum(estimate.pf - unseen, 0),
+            upper=np.minimum(estimate.pf + unseen, 1),
+            converged=False,
+            stop_reason="stalled" if estimate.pf[-1] else "no_failure_found",
+            warnings=(note,),
+        )
 
     def _assess(self, design: Design, goals: Goals) -> Standing:
         trial, training, last = self.trial(design), self._learner.training, self._standing

@@ -53,6 +53,10 @@ class Learner:
         self._earlier = self.training.calls
 
     @property
+    def has_begun(self) -> bool:
+        return self.training.calls >= self._first_calls
+
+    @property
     def inherited(self) -> bool:
         """Whether all that is known comes from earlier runs, enough to have been put to the test."""
         return self.training.calls == self._earlier > self._first_calls

@@ -14,7 +14,6 @@ from outlast_core.study import Study, Time
 from outlast_core.uncertainty.paths import positive
 from outlast_core.uncertainty.processes import (
     GaussianProcess,
-    GeometricBrownianMotion,
     PulseProcess,
 )
 
@@ -93,8 +92,6 @@ def first_intervals(study: Study, design: Design) -> int:
             needed = max(needed, per_length * span / positive(process.length, design))
         elif isinstance(process, PulseProcess):
             needed = max(needed, 2 * span * positive(process.rate, design))
-        elif isinstance(process, GeometricBrownianMotion):
-            needed = max(needed, 2 * _FEWEST_INTERVALS)
         if needed > MOST_INTERVALS / 4:
             raise InvalidStudy.at(
                 f"process.{name}",

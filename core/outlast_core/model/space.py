@@ -1,9 +1,16 @@
 """The designs that may be chosen, as points of a unit cube."""
 
+import math
+from collections.abc import Sequence
+from itertools import product
+
 import numpy as np
 
 from outlast_core.arrays import Array, Design
 from outlast_core.study import DesignVariable, Study
+
+
+_UNCOUNTABLE = 10**9
 
 
 class DesignSpace:
@@ -46,6 +53,25 @@ class DesignSpace:
             )
             found += [self.point(design | {name: x}) for x in allowed]
         return found
+
+    @property
+    def combinations(self) -> int:
+        """Of the discrete variables' values."""
+        return math.prod(len(values[:_UNCOUNTABLE]) for values in self._levels.values())
+
+    def every_combination(self, point: Array) -> list[Array]:
+        """With the continuous variables as they are at this point."""
+        design, levels = self.design(point), self._levels
+        combinations = (dict(zip(levels, each, strict=True)) for each in product(*levels.values()))
+        return [self.point(design | combination) for combination in combinations]
+
+    @property
+    def _levels(self) -> dict[str, Sequence[float]]:
+        return {
+            name: v.choices or range(math.ceil(v.lower), math.floor(v.upper) + 1)
+            for name, v in self.variables.items()
+            if v.choices or v.integer
+        }
 
     def latin_hypercube(self, count: int, rng: np.random.Generator) -> Array:
         from scipy.stats import qmc

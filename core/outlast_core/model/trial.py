@@ -20,6 +20,9 @@ from outlast_core.study import Study
 # How far a Brownian bridge's extreme lies beyond the nodes, on average, in standard deviations of
 # one step: -zeta(1/2)/sqrt(2 pi) (Broadie, Glasserman and Kou, 1997).
 _BRIDGE_OVERSHOOT = 0.5826
+# The last node has a bridge on one side only. This share of the dip removes the error of first
+# order in the step, against the exact first passage of a Brownian motion with any drift.
+_AT_THE_END = 0.63
 _SINGLE_FROM = 200  # nodes
 _SINGLE_ERROR = 1e-4  # spreads of margin: a few parts in ten thousand of Pf
 
@@ -73,7 +76,7 @@ class Trial:
         return trial
 
     def with_meter(self, meter: Meter) -> "Trial":
-        _ = self._single_suffices  # so that each copy does not test anew
+        _ = self._units, self._single_suffices  # so that each copy does not work them out anew
         trial = copy.copy(self)
         trial.meter = meter
         return trial
@@ -202,6 +205,7 @@ class Trial:
         if not self.bridged:
             return margins
         step = np.diff(self.grid.times, prepend=self.grid.times[0]) * (2 if halved else 1)
+        step[[stretch.stop - 1 for stretch in self.grid.stretches]] *= _AT_THE_END**2
         dips = [np.zeros(margin.shape) for margin in margins]
         with np.errstate(invalid="ignore"):
             for moved in self.inputs.nudged(values, _BRIDGE_OVERSHOOT * np.sqrt(step)):

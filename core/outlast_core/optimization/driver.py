@@ -14,7 +14,7 @@ from outlast_core.model.space import DesignSpace
 from outlast_core.optimization.appraisal import Appraisal, Landscape, OutOfDesigns, Task
 from outlast_core.optimization.ego import Ego
 from outlast_core.optimization.sqp import sqp
-from outlast_core.optimization.swarm import mixed, nsga2, pso, spread_front
+from outlast_core.optimization.swarm import exhaustive, mixed, nsga2, pso, spread_front
 from outlast_core.optimization.terrain import Terrain, is_paid
 from outlast_core.reliability.estimate import Estimate
 from outlast_core.reliability.sampling import stopped
@@ -27,6 +27,7 @@ _MOST_CHECKS = 6
 _HOPE = 1.5  # standard deviations of the surrogate
 _WORTH_A_LOOK = 1 / 25  # of the tolerance: the relative saving that a hopeful design must promise
 _FRONT_POINTS = 12
+_FEW_COMBINATIONS = {True: 600, False: 24}  # by whether all variables are discrete
 
 
 class Search(Protocol):
@@ -109,6 +110,8 @@ def _choose(study: Study, space: DesignSpace) -> tuple[str, Search]:
         return study.optimization.method, pso if study.optimization.method == "pso" else sqp
     if is_paid(study):
         return "ego", sqp
+    if space.discrete.any() and space.combinations <= _FEW_COMBINATIONS[bool(space.discrete.all())]:
+        return "exhaustive", exhaustive
     # An interval that is a design variable makes the cost jump wherever it adds an event.
     plans = [plan for plan in (study.cost.maintenance, study.cost.inspection) if plan]
     if space.discrete.any() or any(plan.interval.names & set(space.variables) for plan in plans):

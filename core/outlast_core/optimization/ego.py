@@ -17,6 +17,7 @@ from outlast_core.optimization.appraisal import Appraisal, Landscape, Task, best
 from outlast_core.optimization.sqp import descend
 
 _DRAWS = 256
+_FEWEST = 4  # designs for each variable, and one more, before the models are believed
 _SPREAD = np.sqrt(12)  # takes the unit cube to axes of unit spread
 _INDICES = (-2.0, 5.5)  # beyond these, failure is as good as certain, or free
 
@@ -54,12 +55,14 @@ class Ego:
             )
             untested = self._distance(guess.point) > 0.02
             if (
-                gain > tolerance / 100 * max(abs(guess.cost), 1e-300)
+                gain > tolerance / 60 * max(abs(guess.cost), 1e-300)
                 and self._distance(point) > 1e-4
             ):
                 self._add(point)
             elif (unsure or untested) and self._distance(guess.point) > 1e-4:
                 self._add(guess.point)
+            elif len(self._seen) < _FEWEST * (len(space) + 1) and self._distance(point) > 1e-4:
+                self._add(point)
             else:
                 break
         return self._guess().point

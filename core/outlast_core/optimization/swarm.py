@@ -35,6 +35,15 @@ def mixed(landscape: Landscape, start: Array, rng: np.random.Generator, *, wide:
     return _by_neighbours(landscape, descend(landscape, start), lambda x: descend(landscape, x, 12))
 
 
+def exhaustive(
+    landscape: Landscape, start: Array, rng: np.random.Generator, *, wide: bool
+) -> Appraisal:
+    """Every combination of the discrete variables, each with SQP over the continuous ones."""
+    if not wide:
+        return mixed(landscape, start, rng, wide=False)
+    return best_of(descend(landscape, x) for x in landscape.task.space.every_combination(start))
+
+
 def nsga2(landscape: Landscape, known: list[Array], rng: np.random.Generator) -> None:
     """Explores the trade between cost and Pf; the landscape keeps what was seen."""
     from pymoo.algorithms.moo.nsga2 import NSGA2

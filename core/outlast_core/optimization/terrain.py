@@ -25,7 +25,7 @@ _SHARE = 0.6  # of the tolerance, so that an interval fits between a target and 
 _SMALL_RISK = 0.02  # of the cost; a smaller cost of failure need be known only as well as this
 _NEARBY = 0.04  # of each variable's range
 _COMMON = 0.02  # plain sampling serves probabilities above this
-_ROUGH, _FINE = (2**10, 2**14, 5e5), (2**12, 2**16, 1.6e7)  # fewest and most lives, most points
+_ROUGH, _FINE = (2**10, 2**14, 5e5), (2**12, 2**15, 8e6)  # fewest and most lives, most points
 
 
 def is_paid(study: Study) -> bool:

@@ -7,7 +7,7 @@ systems"). So it has a handful of parameters, however many numbers a path takes.
 
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -28,6 +28,7 @@ _FIT_POINTS = 800
 class Component:
     weight: float
     shift: Array  # of the leading numbers
+    width: float  # their standard deviation
     lift: Array  # of each Gaussian path, at the chosen instant
     timing: Array  # how likely that instant is to lie in each part of the life
 
@@ -49,13 +50,12 @@ class Importance:
     def latents(self, trial: Trial, count: int, rng: np.random.Generator) -> Iterator[Array]:
         leading, drivers = trial.inputs.leading, trial.inputs.gaussian_drivers
         edges = np.cumsum(self._weights)[:-1]
-        shifts, nodes = self._shifts(leading), _lift_nodes(trial)
+        (shifts, widths), nodes = self._leading_parts(leading), _lift_nodes(trial)
         timings = np.cumsum(self._timings(trial, nodes), axis=1) if drivers else None
         for latent, uniform in even_latents(trial.inputs, count, rng, spare=1):
             chosen = np.searchsorted(edges, uniform[:, 0])
-            latent[chosen == len(edges), :leading] *= _width(leading)
+            latent[:, :leading] = latent[:, :leading] * widths[chosen, None] + shifts[chosen]
             rows = np.flatnonzero(chosen < len(self.components))
-            latent[rows, :leading] += shifts[chosen[rows]]
             if timings is not None and len(rows):
                 when = (timings[chosen[rows], :-1] < rng.random((len(rows), 1))).sum(axis=1)
                 lifts = np.array([component.lift for component in self.components])[chosen[rows]]
@@ -66,12 +66,7 @@ class Importance:
     def ratios(self, trial: Trial, latent: Array) -> Array:
         """The true density over the mixture's."""
         leading = latent[:, : trial.inputs.leading].astype(np.float64)
-        shifts, width = self._shifts(trial.inputs.leading), _width(trial.inputs.leading)
-        logs = np.zeros((len(latent), len(self.components) + 2))
-        logs[:, :-2] = leading @ shifts.T - (shifts**2).sum(axis=1) / 2
-        logs[:, -1] = (leading**2).sum(axis=1) * (1 - width**-2) / 2 - shifts.shape[1] * np.log(
-            width
-        )
+        logs = _log_densities(leading, *self._leading_parts(trial.inputs.leading))
         if trial.inputs.gaussian_drivers and self.components:
             for rows in slices(len(latent), trial.block):
                 logs[rows, :-2] += self._log_lifts(trial, latent[rows])
@@ -95,12 +90,15 @@ class Importance:
         weights = np.append(aimed, [_UNSHIFTED, self.widened])
         return weights / weights.sum()
 
-    def _shifts(self, leading: int) -> Array:
+    def _leading_parts(self, leading: int) -> tuple[Array, Array]:
+        """The shifts and widths, in the order of `_weights`."""
         # Another design may have more events, and so more leading numbers, or fewer.
-        shifts = np.zeros((len(self.components), leading))
-        for row, component in zip(shifts, self.components, strict=True):
+        shifts = np.zeros((len(self.components) + 2, leading))
+        for row, component in zip(shifts, self.components, strict=False):
             row[: len(component.shift)] = component.shift[:leading]
-        return shifts
+        # Wide enough to carry a sample about five standard deviations further out.
+        widest = 1 + 5 / (2 + leading) ** 0.75
+        return shifts, np.array([*(component.width for component in self.components), 1, widest])
 
     def _timings(self, trial: Trial, nodes: Indices) -> Array:
         bins = _time_bins(trial, nodes)
@@ -117,21 +115,26 @@ def fit_components(
         failures = failures.take(rng.choice(len(failures.weights), most, replace=False))
     features, bins = _features(trial, failures, mode)
     weights = failures.weights / failures.weights.sum()
+    # A centre in many dimensions needs many lives to count, so a few heavy ones are flattened.
+    while 1 / (weights @ weights) < min(len(weights) / 3, 6 * features.shape[1]):
+        weights = weights**0.8 / (weights**0.8).sum()
     centres = _best_centres(features, weights, rng)
-    nearest = _nearest(features, centres)
-    components = []
+    nearest, components = _nearest(features, centres), []
+    width = 1.0 if trial.inputs.gaussian_drivers else _width(features, weights, centres)
     for index, centre in enumerate(centres):
         share = weights * (nearest == index)
         timing = np.bincount(bins, share, _TIME_BINS) / max(share.sum(), 1e-300)
         shift, lift = np.split(centre, [trial.inputs.leading])
         # Tempered, so that a minor region keeps enough samples to be measured.
-        components.append(Component(share.sum() ** 0.75, shift, lift, timing + 0.5 / _TIME_BINS))
+        components.append(
+            Component(share.sum() ** 0.75, shift, width, lift, timing + 0.5 / _TIME_BINS)
+        )
     return reweighted(components, 1.0)
 
 
 def reweighted(components: Sequence[Component], total: float) -> list[Component]:
     factor = total / sum(component.weight for component in components)
-    return [Component(c.weight * factor, c.shift, c.lift, c.timing) for c in components]
+    return [replace(c, weight=c.weight * factor) for c in components]
 
 
 def _features(trial: Trial, sample: Sample, mode: int) -> tuple[Array, Indices]:
@@ -162,7 +165,8 @@ def _best_centres(features: Array, weights: Array, rng: np.random.Generator) -> 
         moment = 0.0
         for fitted, held in (halves, halves[::-1]):
             centres = _centres(features[fitted], weights[fitted], count, rng)
-            logs = features[held] @ centres.T - (centres**2).sum(axis=1) / 2
+            width = _width(features[fitted], weights[fitted], centres)
+            logs = _log_densities(features[held], centres, np.full(len(centres), width))
             moment += weights[held] @ np.exp(-special.logsumexp(logs, axis=1, b=1 / len(centres)))
         if moment < 0.85 * least:
             best, least = count, moment
@@ -198,6 +202,14 @@ def _time_bins(trial: Trial, nodes: Indices) -> Indices:
     return nodes * _TIME_BINS // trial.nodes
 
 
-def _width(leading: int) -> float:
-    """Enough to carry a sample about five standard deviations further out."""
-    return 1 + 5 / (2 + leading) ** 0.75
+def _width(features: Array, weights: Array, centres: Array) -> float:
+    """Never below 1, which could make the weights' variance infinite."""
+    apart = features - centres[_nearest(features, centres)]
+    return float(np.sqrt(max(weights @ (apart**2).sum(axis=1) / weights.sum() / apart.shape[1], 1)))
+
+
+def _log_densities(points: Array, shifts: Array, widths: Array) -> Array:
+    """(points, components): of each shifted, widened normal over the standard one."""
+    radii = (points**2).sum(axis=1, keepdims=True)
+    apart = radii - 2 * points @ shifts.T + (shifts**2).sum(axis=1)
+    return (radii - apart / widths**2) / 2 - points.shape[1] * np.log(widths)

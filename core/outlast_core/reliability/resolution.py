@@ -4,9 +4,12 @@ Comparing a grid with its half, as sampling does, cannot see a peak that both st
 that sits at the same instant in every life. So a few lives are first looked at very closely.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from outlast_core.arrays import Array
+from outlast_core.kriging.surrogate import SurrogateMargins
 from outlast_core.model.black_box import inequalities
 from outlast_core.model.grid import time_grid
 from outlast_core.model.trial import Trial
@@ -24,8 +27,9 @@ def resolved(trial: Trial, tolerance: float, rng: np.random.Generator) -> tuple[
         return trial, 0.0
     leading = _WIDER * rng.standard_normal((_LIVES // 2, trial.inputs.leading))
     leading = np.vstack([leading, -leading])
-    intervals = trial.grid.intervals
-    finest = max(min(_CLOSER * intervals, _FINEST_INTERVALS), 4096)
+    # A surrogate has no feature narrower than its calls could show.
+    intervals, smooth = trial.grid.intervals, isinstance(trial.margins, SurrogateMargins)
+    finest = max(min(_CLOSER * intervals, _FINEST_INTERVALS), 0 if smooth else 4096)
     if intervals >= finest or trial.meter.left < 20 * _LIVES * finest:
         return trial, 0.0
     closest = _worst(trial, leading, finest)
@@ -45,6 +49,8 @@ def _worst(trial: Trial, leading: Array, intervals: int) -> Array:
     """With every process on a calm course, which is the same whatever the grid."""
     calm = trial.on_grid(time_grid(trial.study, trial.design, intervals))
     calm.bridged = False
+    if isinstance(calm.margins, SurrogateMargins):
+        calm.margins = replace(calm.margins, screening=False)
     latent = np.zeros((len(leading), calm.inputs.size), calm.inputs.dtype)
     latent[:, : leading.shape[1]] = leading
     return calm.worst(latent)

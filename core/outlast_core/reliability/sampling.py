@@ -38,6 +38,7 @@ class Sampling:
     rng: np.random.Generator
     method: str = "auto"
     report: Callable[[Estimate], None] = lambda estimate: None
+    most_samples: int | None = None  # in place of the study's own budget
 
     def estimate(self, trial: Trial) -> Estimate:
         try:
@@ -108,7 +109,10 @@ class Sampling:
         while True:
             # With no failure in this part of the budget, the rest could not reach the tolerance.
             barren = not (
-                pool.total.pf.any() or trial.study.analysis.max_samples or trial.margins.paid
+                pool.total.pf.any()
+                or self.most_samples
+                or trial.study.analysis.max_samples
+                or trial.margins.paid
             )
             by_samples = (budget / (_BARREN if barren else 1) - pool.total.samples) // samples
             by_calls = np.inf if trial.margins.paid else trial.meter.left / calls
@@ -155,8 +159,8 @@ class Sampling:
         pool.add(tallies)
 
     def _sample_budget(self, trial: Trial) -> float:
-        if trial.study.analysis.max_samples:
-            return trial.study.analysis.max_samples
+        if given := self.most_samples or trial.study.analysis.max_samples:
+            return given
         if trial.margins.paid and trial.study.analysis.max_calls is None:
             whole = trial.study.model is not None and trial.study.model.trajectory
             return _MOST_PAID_CALLS / (1 if whole else trial.nodes)
@@ -168,7 +172,7 @@ class Sampling:
         if chosen.sampler.name == "subset":
             return 256 if trial.margins.paid else int(np.clip(chosen.samples / 32, 1024, 8192))
         size = np.clip(chosen.samples / 64, 16 if trial.margins.paid else 64, 2**14)
-        if not chosen.samples and not trial.margins.paid:
+        if (chosen.bounds is not None or not chosen.samples) and not trial.margins.paid:
             size = 2**14
         affordable = min(budget, trial.meter.left / (1 if trial.margins.paid else 3 * trial.nodes))
         size = min(size, affordable / _FEWEST_REPLICATES, _WAVE_POINTS / 16 / trial.nodes)

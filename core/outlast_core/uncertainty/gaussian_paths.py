@@ -50,8 +50,8 @@ class _Lattice:
 
 _LATTICES = {
     "squared_exponential": _Lattice(squared_exponential, 1 / 2, 8),
-    "matern52": _Lattice(matern52, 1 / 6, 20),
-    "matern32": _Lattice(matern32, 1 / 16, 60),
+    "matern52": _Lattice(matern52, 1 / 6, 30),
+    "matern32": _Lattice(matern32, 1 / 16, 90),
 }
 
 

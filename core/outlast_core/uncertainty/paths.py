@@ -188,7 +188,8 @@ class Pulses(Paths):
         logs += special.log_ndtr(course.overall) / np.maximum(within.sum(axis=1, keepdims=True), 1)
         scores = special.ndtri_exp(logs)
         sizes = self._process.size.at({**self._design, "t": np.minimum(arrivals, times[-1])})
-        values = self._on_nodes(times, arrivals, sizes.from_normal(scores), np.abs(scores))
+        # It is mostly a large pulse that matters; a small one must be rare to outrank it.
+        values = self._on_nodes(times, arrivals, sizes.from_normal(scores), np.abs(scores + 1))
         if nodes is None:
             return values
         return values[:, np.searchsorted(nodes, np.arange(len(self._times)))]

@@ -1,0 +1,115 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.optimize import approx_fprime
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import RBF, ConstantKernel, DotProduct, Matern
+
+from outlast_core.kriging import likelihood
+from outlast_core.kriging.gaussian_process import GaussianProcess, Hyperparameters
+from outlast_core.kriging.kernels import MATERN32, MATERN52, SQUARED_EXPONENTIAL
+from outlast_core.kriging.response import Data, Response
+from outlast_core.kriging.screening import screened
+
+RNG = np.random.default_rng(0)
+POINTS, TESTS = RNG.standard_normal((40, 3)), RNG.standard_normal((900, 3))
+VALUES = np.sin(POINTS @ [1, 0.5, -0.8]) + POINTS[:, 0] ** 2
+LENGTHS = np.array([1.0, 2.0, 0.7])
+VARIANTS = [
+    {},
+    {"kernel": MATERN52, "temporal": 1},
+    {"kernel": MATERN32},
+    {"temporal": 1, "shear": np.array([0.4, -0.3])},
+]
+
+
+@pytest.mark.parametrize(
+    ("kernel", "theirs"),
+    [
+        (SQUARED_EXPONENTIAL, RBF(LENGTHS)),
+        (MATERN52, Matern(LENGTHS, nu=2.5)),
+        (MATERN32, Matern(LENGTHS, nu=1.5)),
+    ],
+)
+def test_predictions_match_scikit_learn(kernel, theirs):
+    ours = GaussianProcess(POINTS, VALUES, Hyperparameters(LENGTHS, 1e-6, 0.1, kernel=kernel))
+    # An unknown constant trend is the limit of a constant with a huge prior variance.
+    whole = theirs + ConstantKernel(0.1) * DotProduct(0, "fixed") + ConstantKernel(1e6)
+    oracle = GaussianProcessRegressor(whole, alpha=1e-6, optimizer=None).fit(POINTS, VALUES)
+    mean, covariance = oracle.predict(TESTS, return_cov=True)
+    assert ours.mean(TESTS) == pytest.approx(mean, abs=1e-4)
+    assert ours.predict(TESTS)[0] == pytest.approx(mean, abs=1e-4)
+    assert ours.predict(TESTS)[1] ** 2 / ours.variance == pytest.approx(
+        np.diag(covariance), abs=1e-4
+    )
+    assert np.allclose(ours.covariance(TESTS) / ours.variance, covariance, atol=1e-4)
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.parametrize("time_length", [0.7, 0.02])
+def test_the_mean_on_a_grid_is_the_mean_at_each_point(variant, time_length):
+    hyper = Hyperparameters(np.array([1, 2, time_length]), 1e-6, 0.1, **variant)
+    if hyper.kernel is MATERN32:
+        hyper = replace(hyper, temporal=1)
+    process, times = GaussianProcess(POINTS, VALUES, hyper), np.linspace(-2, 2, 101)[:, None]
+    pairs = np.column_stack([np.repeat(TESTS[:20, :2], 101, axis=0), np.tile(times, (20, 1))])
+    assert np.allclose(
+        process.mean_on_grid(TESTS[:20, :2], times).ravel(), process.mean(pairs), atol=1e-8
+    )
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_the_likelihood_gradient_matches_finite_differences(variant):
+    like = Hyperparameters(LENGTHS, **variant)
+    packed = np.append(np.log([*LENGTHS, 1e-3, 0.1, 0.2]), variant.get("shear", []))
+
+    def score(x):
+        return likelihood._score(POINTS, VALUES, VALUES**2, likelihood._unpacked(like, x))
+
+    assert score(packed)[1] == pytest.approx(
+        approx_fprime(packed, lambda x: score(x)[0], 1e-6), abs=2e-3
+    )
+
+
+@pytest.mark.parametrize(
+    "values", [np.full(80, 3.0), np.tile(VALUES, 2), np.tile(VALUES, 2) + 1e-4 * RNG.random(80)]
+)
+def test_duplicate_points_constant_values_and_noise_do_no_harm(values):
+    points = np.vstack([POINTS, POINTS + 1e-13])
+    mean, deviation = Response.fit(Data(points, values)).predict(points)
+    assert mean == pytest.approx(values, abs=2e-3)
+    assert np.all(np.isfinite(deviation))
+
+
+@pytest.mark.parametrize(
+    ("response", "power"),
+    [(lambda x: np.abs(x - 0.1), 2), (np.exp, 0), (lambda x: 1 / (4 + x), -1)],
+)
+def test_the_warp_that_makes_a_response_simple_is_chosen(response, power):
+    values = response(POINTS @ [0.6, 0.5, -0.8])
+    assert (
+        Response.fit(Data(POINTS, values, np.full((1, 2), np.median(values)))).warp.power == power
+    )
+
+
+def test_no_warp_puts_the_limit_out_of_reach():
+    assert Response.fit(Data(POINTS, np.exp(POINTS[:, 0]), np.zeros((1, 2)))).warp.power == 1
+
+
+@pytest.mark.parametrize("curvature", [0, 0.01, 0.3])
+def test_screening_keeps_every_sign_and_every_failure_s_depth(curvature):
+    values = {"S": RNG.standard_normal((60, 400)), "R": 3 + 0.3 * RNG.standard_normal((60, 1))}
+    evaluated = []
+
+    def margins(v, shape):
+        evaluated.append(np.prod(shape))
+        return [v["R"] - v["S"] - curvature * v["S"] ** 2]
+
+    [fast] = screened(margins, values, (60, 400), roughly=False)
+    assert curvature > 0.1 or sum(evaluated) < 0.1 * fast.size
+    [plain] = margins(values, (60, 400))
+    failing = plain.min(axis=1) < 0
+    assert failing.any()
+    assert np.array_equal(fast < 0, plain < 0)
+    assert fast.min(axis=1)[failing] == pytest.approx(plain.min(axis=1)[failing])

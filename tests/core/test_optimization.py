@@ -1,0 +1,171 @@
+import itertools
+
+import numpy as np
+import pytest
+from scipy import optimize as scipy_optimize
+from scipy import stats
+
+from outlast_core.errors import InvalidStudy
+from tests.studies import REFERENCES, Simulator, analyze, example, normal, optimize, study
+
+sf, isf = stats.norm.sf, stats.norm.isf
+
+
+def member(target=None, size=None, fails_when="x1 > d", end=None, **tables):
+    fields = study(1, fails_when, end=end, **({"cost": {"initial": "d"}} | tables))
+    fields["design"] = {"d": size or {"lower": 0, "upper": 8}}
+    fields["limit_state"]["g1"] |= target or {}
+    return fields
+
+
+def brute_force(name, design):
+    fields = example(name, analysis={"method": "monte_carlo", "tolerance": 0.015})
+    for key, value in design.items():
+        fields["design"][key]["value"] = value
+    return analyze(fields, seed=99)
+
+
+@pytest.mark.parametrize(
+    ("name", "inner", "outer", "within"),
+    [
+        ("static_design", "kriging", "auto", 0.003),
+        ("static_design", "auto", "ego", 0.01),
+        ("static_design", "auto", "pso", 0.01),
+        ("time_dependent_design", "auto", "sqp", 0.003),
+        ("roller_clutch", "kriging", "auto", 0.003),
+        ("side_impact_design", "auto", "auto", 0.003),
+    ],
+)
+def test_the_reference_optimum_is_found_and_meets_its_targets(name, inner, outer, within):
+    result = optimize(example(name, analysis={"method": inner}, optimization={"method": outer}))
+    assert result.converged and result.feasible
+    assert result.cost.total == pytest.approx(REFERENCES[name]["cost"], rel=within)
+    assert inner != "kriging" or result.model_calls <= REFERENCES[name]["goal_calls"]
+    for mode in brute_force(name, result.design).limit_states.values():
+        assert mode.pf <= 1.05 * mode.target.max_pf
+
+
+@pytest.mark.parametrize("outer", ["sqp", "ego", "pso"])
+@pytest.mark.parametrize("inner", ["auto", "kriging"])
+def test_risk_is_balanced_against_cost(inner, outer):
+    cost = {"initial": "d", "failure": {"system": 1e4}}
+    result = optimize(member(cost=cost, analysis={"method": inner}, optimization={"method": outer}))
+    best = scipy_optimize.minimize_scalar(lambda d: d + 1e4 * sf(d), bounds=(0, 8))
+    d = result.design["d"]
+    assert d + 1e4 * sf(d) == pytest.approx(best.fun, rel=0.002)
+    assert result.cost.total == pytest.approx(best.fun, rel=0.004)
+    assert result.path[-1].design == result.design
+
+
+def test_a_rare_target_and_a_price_act_together():
+    result = optimize(member({"min_beta": 5.2}, cost={"initial": "d", "failure": {"system": 1e4}}))
+    assert result.design["d"] == pytest.approx(5.2, abs=0.01)
+
+
+def test_a_system_target_is_shared_between_its_members():
+    fields = study(2, "x1 > a", "x2 > b", system={"fails_when": "g1 or g2", "max_pf": 0.002})
+    fields |= {"design": {n: {"lower": 1, "upper": 6} for n in "ab"}, "cost": {"initial": "a + b"}}
+    assert list(optimize(fields).design.values()) == pytest.approx([isf(0.001)] * 2, abs=0.06)
+
+
+def test_a_target_for_each_year_binds_in_the_worst_year():
+    result = optimize(member({"max_pf": 0.01, "per": "period"}, fails_when="x1 + 0.3*t > d", end=4))
+    truth = scipy_optimize.brentq(
+        lambda d: 1 - stats.norm.cdf(d - 1.2) / stats.norm.cdf(d - 0.9) - 0.01, 2, 6
+    )
+    assert result.design["d"] == pytest.approx(truth, abs=0.025)
+    assert result.limit_states["g1"].target.per_period
+
+
+@pytest.mark.parametrize("outer", ["auto", "pso", "ego"])
+def test_integers_choices_and_constraints(outer):
+    sizes = [0.8, 1.1, 1.7, 2.6]
+    fields = study({"S": normal(10, 2)}, "S > n*a", optimization={"method": outer})
+    fields["limit_state"]["g1"]["min_beta"] = 3
+    fields["design"] = {"n": {"lower": 1, "upper": 25, "integer": True}, "a": {"choices": sizes}}
+    fields |= {
+        "cost": {"initial": "n * (a^1.5 + 0.1)"},
+        "constraint": {"room": {"require": "n <= 15"}},
+    }
+    allowed = [(n, a) for n, a in itertools.product(range(1, 16), sizes) if n * a >= 16]
+    n, a = min(allowed, key=lambda pair: pair[0] * (pair[1] ** 1.5 + 0.1))
+    result = optimize(fields)
+    assert result.design == {"a": a, "n": n}
+    assert result.feasible and result.constraints == {"room": 0}
+
+
+def test_a_continuous_constraint_is_met_exactly():
+    result = optimize(member({"min_beta": 2}, constraint={"least": {"require": "d^2 >= 10"}}))
+    assert result.feasible
+    assert 10 <= result.design["d"] ** 2 < 10.01
+
+
+@pytest.mark.parametrize("outer", ["sqp", "ego", "pso"])
+def test_an_infeasible_problem_returns_the_nearest_design_marked(outer):
+    result = optimize(
+        member({"min_beta": 3}, {"lower": 0, "upper": 2}, optimization={"method": outer})
+    )
+    assert (result.feasible, result.converged, result.stop_reason) == (False, False, "infeasible")
+    assert result.design["d"] == pytest.approx(2, abs=0.02)
+    assert not result.limit_states["g1"].target.met
+
+
+def test_the_front_trades_cost_against_pf():
+    result = optimize(member(size={"lower": 1, "upper": 4}, optimization={"method": "nsga2"}))
+    costs, pfs = np.array([(point.cost, point.pf) for point in result.front]).T
+    assert len(costs) >= 8 and costs[0] < 1.1 and costs[-1] > 3.8
+    assert np.all(np.diff(costs) > 0)
+    assert pfs == pytest.approx(sf(costs), rel=0.06)
+
+
+def test_a_higher_discount_rate_buys_less_safety_and_the_sweep_shares_its_calls():
+    def run(rates):
+        cost = {"initial": "d", "failure": {"system": 1e3}, "discount_rate": 0.05}
+        simulator = Simulator(lambda x1, t: {"y": x1 + 0.1 * t})
+        model = {"inputs": ["x1", "t"], "outputs": ["y"]}
+        tables = {"cost": cost, "model": model, "optimization": {"discount_rates": rates}}
+        return optimize(member(fails_when="y > d", end=20, **tables), simulator=simulator)
+
+    alone, swept, years = run([]), run([0, 0.2]), np.arange(1, 21)
+    assert swept.model_calls <= alone.model_calls + 2
+    for point in swept.sweep:
+
+        def cost(d, rate=point.discount_rate):
+            return d + 1e3 * np.diff(sf(d - 0.1 * years), prepend=0) @ (1 + rate) ** -years
+
+        assert point.optimum.design["d"] == pytest.approx(
+            scipy_optimize.minimize_scalar(cost, bounds=(2, 8)).x, abs=0.06
+        )
+
+
+@pytest.mark.parametrize("outer", ["sqp", "ego", "pso", "nsga2"])
+def test_a_budget_of_designs_ends_the_search(outer):
+    result = optimize(
+        example("static_design", optimization={"method": outer, "max_cost_evaluations": 6})
+    )
+    assert not result.converged
+    assert any("max_cost_evaluations" in warning for warning in result.warnings)
+    assert outer == "nsga2" or result.cost_evaluations <= 6
+
+
+@pytest.mark.parametrize(("inner", "calls"), [("kriging", 7), ("auto", 50_000)])
+def test_a_budget_of_calls_ends_the_search(inner, calls):
+    result = optimize(
+        example("time_dependent_design", analysis={"method": inner, "max_calls": calls})
+    )
+    assert (result.converged, result.stop_reason) == (False, "max_calls")
+    assert result.model_calls <= calls
+
+
+@pytest.mark.parametrize(
+    ("fields", "field"),
+    [
+        (example("quadratic"), "design"),
+        (member(cost={"initial": 3}), "cost"),
+        (member(size={"choices": [1, 2]}, optimization={"method": "sqp"}), "optimization.method"),
+    ],
+)
+def test_what_cannot_be_optimized_is_refused(fields, field):
+    with pytest.raises(InvalidStudy) as refusal:
+        optimize(fields)
+    assert refusal.value.problems[0].field == field

@@ -3,8 +3,9 @@ VENV := .venv
 BIN := $(VENV)/bin
 PROTOS := $(wildcard protos/outlast/v1/*.proto)
 STUBS_TO ?= client
+PEERS := .venv-peers
 
-.PHONY: demo test lint stubs check-stubs breaking
+.PHONY: demo test lint speed stubs check-stubs breaking
 
 demo: $(VENV)/.product
 	$(BIN)/outlast optimize client/outlast/examples/two_bar_truss.toml --seed 1 \
@@ -19,6 +20,9 @@ lint: $(VENV)/.development check-stubs
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/buf lint
+
+speed: $(VENV)/.development $(PEERS)/.installed
+	$(BIN)/python -m benchmarks.speed $(PEERS)/bin/python
 
 stubs:
 	$(BIN)/python -m grpc_tools.protoc -I protos \
@@ -50,3 +54,9 @@ $(VENV)/.product: pyproject.toml | $(BIN)/python
 $(VENV)/.development: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e '.[dev]'
 	@touch $@ $(VENV)/.product
+
+$(PEERS)/.installed: benchmarks/peer_requirements.txt
+	$(PYTHON) -m venv $(PEERS)
+	$(PEERS)/bin/python -m pip install -q -r $<
+	$(PEERS)/bin/python -m pip install -q --no-deps UQpy==4.2.1
+	@touch $@

@@ -53,7 +53,7 @@ class Monitor:
 
 @dataclass(frozen=True)
 class Context:
-    """A run is a deterministic function of its study, `seed`, `earlier` and the simulator's answers."""
+    """A run is fixed by its study, `seed`, `earlier` and the simulator's answers."""
 
     seed: int = 0
     monitor: Monitor = field(default_factory=Monitor)

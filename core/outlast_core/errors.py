@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Problem:
-    """One fault in a study. `field` is a dotted path such as `random.E.std` or `correlation[0].rho`."""
+    """One fault in a study, at a path such as `random.E.std` or `correlation[0].rho`."""
 
     field: str
     message: str

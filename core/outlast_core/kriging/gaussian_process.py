@@ -87,10 +87,9 @@ class GaussianProcess:
         self.trend = float(values[0]) + offset
         residual = whitened - offset * ones
         self.variance = float(residual @ residual) / max(count - 1, 1)
-        self._alpha, self._trend_weights = whiten.T @ residual, whiten.T @ ones
-        self._whiten = whiten
+        self._alpha = whiten.T @ residual
         # One product with a row of correlations gives all that the mean and the variance need.
-        self._map = np.column_stack([whiten.T, self._trend_weights, self._alpha])
+        self._map = np.column_stack([whiten.T, whiten.T @ ones, self._alpha])
         self._linear_map = hyper.slope * points.T @ self._map
 
     def mean(self, points: Array) -> Array:
@@ -134,12 +133,6 @@ class GaussianProcess:
     def noise_variance(self) -> float:
         return self.variance * self._nugget
 
-    def leave_one_out(self) -> tuple[Array, Array]:
-        """Each point's error when predicted from the others, and that error's standard deviation."""
-        precision = (self._whiten**2).sum(axis=0) - self._trend_weights**2 / self._trend_precision
-        precision = np.maximum(precision, 1e-300)
-        return self._alpha / precision, np.sqrt(self.variance / precision)
-
     def _predict_block(self, points: Array) -> Array:
         mapped = self._mapped(points)
         explained = np.einsum("ij,ij->i", mapped[:, :-2], mapped[:, :-2])
@@ -163,7 +156,7 @@ class GaussianProcess:
 
 
 def _sheared(weights: Array, delays: Array, instants: Array, centres: Array) -> Array:
-    """The sum over centres of weight * exp(-(instant - delay - centre)^2 / 2), for each row's delay.
+    """The sum over centres of weight * exp(-(instant - delay - centre)^2 / 2), by row and instant.
 
     The square is multiplied out, which leaves a matrix product. Instants are taken a stretch at a
     time, and measured from its middle, so that no factor overflows.

@@ -10,7 +10,7 @@ from outlast_core.arrays import Array, Indices, Mask
 
 @dataclass
 class Belief:
-    """One response's error covariance among the candidates, and the doubt that it causes at each."""
+    """One response's error covariance among the candidates, and the doubt that it causes."""
 
     covariance: Array
     noise: float
@@ -33,7 +33,8 @@ class Belief:
 
 def most_informative(beliefs: Sequence[Belief], count: int, allowed: Mask) -> Indices:
     """Greedily, each allowing for those before it, so that a batch spreads out by itself."""
-    chosen, allowed = [], allowed.copy()
+    chosen: list[int] = []
+    allowed = allowed.copy()
     while len(chosen) < count and allowed.any():
         gains = np.sum([belief.gains() for belief in beliefs], axis=0)
         chosen.append(int(np.where(allowed, gains, -1).argmax()))

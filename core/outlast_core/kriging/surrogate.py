@@ -145,7 +145,7 @@ class Surrogate:
             variance = np.zeros(margin.shape)
             for output in outputs_of(self.box, self.box.inequalities[leaf]):
                 deviation = np.zeros(margin.shape)
-                # Several steps, since a long one may pass right over a band in which the sign turns.
+                # Several steps, since a long one may pass over a band in which the sign turns.
                 for step in _SECANTS:
                     moved = {**means, output: means[output] + step * spreads[output]}
                     change = self._through_formula(leaf, values, moved) - margin

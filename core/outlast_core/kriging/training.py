@@ -65,7 +65,7 @@ class Training:
         return bool(len(self.axes)) and not np.ptp(self.outputs[:, self._used], axis=0).any()
 
     def unanswerable(self, points: Array) -> Mask:
-        """Whether each point lies among failed calls. One alone may be bad luck; two are a region."""
+        """Whether each point lies among failed calls. One may be bad luck; two are a region."""
         flat = points.reshape(-1, points.shape[-1])
         if len(self.failures) < 2:
             return np.zeros(points.shape[:-1], bool)

@@ -5,11 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-
 from outlast_core.arrays import Array, Design
 from outlast_core.kriging.training import MOST_POINTS
 from outlast_core.methods.base import Run, SampledMethod
-
 from outlast_core.methods.candidates import Candidate
 from outlast_core.methods.checks import Checks
 from outlast_core.methods.direct import Direct
@@ -159,7 +157,7 @@ class AdaptiveKriging(SampledMethod):
         if fruitless and training.calls < _FRUITLESS * (len(training.axes) + 1):
             doubt = doubt.deepened()
         by_life, goal = doubt.by_life.copy(), 2 * _SURROGATE_SHARE * allowed_doubt(goals, doubt.pf)
-        for mode in np.flatnonzero((by_life.sum(axis=0) < 4 * goal) & goals.wanted):
+        for mode in np.flatnonzero((by_life.sum(axis=0) < 4 * goal) & goals.wanted).tolist():
             coherence = self._learner.coherence(trial.inputs, doubt, mode)
             by_life[doubt.marginal[:, mode], mode] *= coherence
         # Where the model gives no answer, a life could go either way, and no call will tell.

@@ -58,7 +58,7 @@ class Learner:
 
     @property
     def inherited(self) -> bool:
-        """Whether all that is known comes from earlier runs, enough to have been put to the test."""
+        """Whether all that is known comes from earlier runs, enough to have been tested."""
         return self.training.calls == self._earlier > self._first_calls
 
     def grid(self, design: Design) -> TimeGrid:
@@ -147,7 +147,7 @@ class Learner:
         ]
 
     def audit(self, inputs: Inputs, doubt: Doubt, modes: Mask, count: int) -> list[Candidate]:
-        """Points of the boundary that lie furthest from the calls, whatever the surrogate thinks."""
+        """The points of the boundary furthest from the calls, whatever the surrogate thinks."""
         stakes = np.zeros(doubt.weights.shape)
         for mode in np.flatnonzero(modes):
             weights = doubt.weights[:, mode]

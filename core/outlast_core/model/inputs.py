@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from outlast_core.arrays import Array, Design, Indices, Mask, Values
+from outlast_core.arrays import Array, Design, Indices, Mask, Precision, Values
 from outlast_core.errors import InvalidStudy
 from outlast_core.model.grid import Event, TimeGrid
 from outlast_core.study import Study
@@ -64,7 +64,7 @@ class Inputs:
         for name, paths in self._paths.items():
             self._columns[name] = slice(self.size, self.size + paths.size)
             self.size += paths.size
-        self.dtype = np.float32 if self._paths else np.float64
+        self.dtype: Precision = np.float32 if self._paths else np.float64
         # How many samples to work on at once.
         self.block = max(4, _BLOCK_POINTS // max(len(grid.times), self.size // 4, 4))
 
@@ -97,7 +97,7 @@ class Inputs:
         return self.lives(latent, nodes, single=single).values
 
     def lives(self, latent: Array, nodes: Indices | None = None, *, single: bool = False) -> Lives:
-        precision = np.float32 if single else np.float64
+        precision: Precision = np.float32 if single else np.float64
         scores = self.normal_scores(latent).astype(precision, copy=False)
         state: dict[str, Array | float] = dict(self.design)
         for index, (name, distribution) in enumerate(self.distributions.items()):
@@ -113,7 +113,8 @@ class Inputs:
         }
         born: Array | float = self.grid.times[0]
         wear: dict[str, Array | float] = dict.fromkeys(self._paths, 0.0)
-        parts, repairs = [], []
+        parts: list[dict[str, Array | float]] = []
+        repairs = []
         for index, stretch in enumerate(self.grid.stretches):
             slots = self._slots_of(latent, index)
             if index:

@@ -13,7 +13,9 @@ _JUST_BELOW = 1e-200  # takes a margin of exactly zero below zero, and changes n
 
 
 class Margins(Protocol):
-    paid: bool  # each point is a simulator call, so ask for few, and from one thread
+    @property
+    def paid(self) -> bool:
+        """Whether each point is a simulator call, to be asked for sparingly and from one thread."""
 
     def __call__(self, values: Values, shape: tuple[int, int], /) -> Sequence[Array | float]:
         """One margin for each of the study's inequalities; each broadcasts to (samples, times)."""

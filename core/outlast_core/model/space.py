@@ -9,7 +9,6 @@ import numpy as np
 from outlast_core.arrays import Array, Design
 from outlast_core.study import DesignVariable, Study
 
-
 _UNCOUNTABLE = 10**9
 
 

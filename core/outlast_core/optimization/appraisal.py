@@ -98,7 +98,7 @@ class Task:
         return np.array(list(slacks(self.study, self.space.design(point)).values())) / self._ranges
 
     def admit(self) -> None:
-        """Raises `OutOfDesigns` unless one more design may be evaluated, besides the final check."""
+        """Raises `OutOfDesigns` unless there is room for one more, besides the final check."""
         budget = self.study.optimization.max_cost_evaluations
         if self._counted and budget is not None and self.path and len(self.path) + 1 >= budget:
             raise OutOfDesigns

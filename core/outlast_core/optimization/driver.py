@@ -127,7 +127,7 @@ class _Optimizer:
         self._rng = task.run.context.random("search")
         self._checks = task.run.context.random("check")
         self._ego = Ego(task, self._terrain.appraise, self._rng) if self.name == "ego" else None
-        self._incumbent = np.zeros(len(task.space))
+        self._incumbent: Array = np.zeros(len(task.space))
 
     def solve(self, start: Array) -> Checked:
         self._incumbent = start
@@ -145,29 +145,20 @@ class _Optimizer:
         return replace(checked, estimate=stopped(checked.estimate, reason))
 
     def _solve(self, point: Array) -> Checked:
+        """A check that fails sends the search back, to a better surrogate or a stricter target."""
         task, meter = self.task, self.task.run.evaluator.meter
+        if self._ego is None:
+            point = self._rough_optimum(point)
         for attempt in range(_MOST_CHECKS):
-            if self._ego:
-                point = self._ego.search(point)
-            else:
-                point = self._rough_optimum(point) if attempt == 0 else point
-                best = self._refine(point)
-                point = best.point
-            calls = meter.calls + meter.replayed
+            found = self._ego.search(point) if self._ego else self._refine(point)
+            point, calls = found.point, meter.calls + meter.replayed
             checked = self._check(point)
-            learnt = (
-                self._terrain.sampled
-                and task.study.analysis.method == "kriging"
-                and meter.calls + meter.replayed > calls
-            )
+            learnt = self._terrain.can_hope and meter.calls + meter.replayed > calls
             shortfalls = self._shortfalls(checked.estimate)
-            if not checked.estimate.converged or not (
-                shortfalls or (learnt and self._stale(checked))
-            ):
+            outdated = learnt and self._ego is None and self._differ(found.pf, checked.summary.pf)
+            if not (checked.estimate.converged and found.feasible and (shortfalls or outdated)):
                 break
-            if not self._ego and not best.feasible:
-                break
-            if not learnt or attempt:
+            if attempt or not learnt:
                 for mode, shortfall in shortfalls.items():
                     task.tightening[mode] += min(shortfall, 0.3)
         return self._marked(checked)
@@ -246,15 +237,8 @@ class _Optimizer:
                 )
         return shortfalls
 
-    def _stale(self, checked: Checked) -> bool:
-        """Whether calls made for the check have changed the picture that the search had."""
-        best = self.task.best
-        tolerance = self.task.study.analysis.tolerance
-        return (
-            best is not None
-            and abs(checked.summary.pf - best.pf) > 3 * tolerance * max(best.pf, 1e-9)
-            and not self._ego
-        )
+    def _differ(self, expected: float, found: float) -> bool:
+        return abs(found - expected) > 3 * self.task.study.analysis.tolerance * max(expected, 1e-9)
 
     def _marked(self, checked: Checked) -> Checked:
         if checked.summary.feasible:

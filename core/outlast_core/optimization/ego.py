@@ -40,7 +40,7 @@ class Ego:
         self._pool = [task.space.snapped(x) for x in task.space.latin_hypercube(256, rng)]
         self._models: list[Response] = []
 
-    def search(self, start: Array) -> Array:
+    def search(self, start: Array) -> Appraisal:
         """Goes on from the designs already seen, until little improvement is to be expected."""
         space, tolerance = self._task.space, self._task.study.analysis.tolerance
         for point in [start] if self._seen else [start, *self._first_points(start)]:
@@ -65,7 +65,7 @@ class Ego:
                 self._add(point)
             else:
                 break
-        return self._guess().point
+        return self._guess()
 
     @property
     def best(self) -> Appraisal | None:

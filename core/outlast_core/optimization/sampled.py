@@ -46,7 +46,7 @@ class _Lives:
 
 
 class SampledLandscape(Landscape):
-    """A target's slack is a quantile of the worst margin, which has a slope even where Pf is 0 or 1.
+    """A target's slack is a quantile of the worst margin, which has a slope where Pf is 0 or 1.
 
     `anchor` sets the margins' source and units and the grid's fineness for every design.
     """
@@ -108,7 +108,7 @@ class SampledLandscape(Landscape):
 
     def _lives(self, point: Array) -> _Lives:
         trial = self._trial(point)
-        # Lives and weights depend on how latent numbers are laid out, not on what they are mapped to.
+        # Lives and weights depend on how latent numbers are laid out, not on the design.
         layout = (trial.inputs.size, trial.inputs.leading)
         if self._drawn is None or self._drawn[0] != layout:
             self._drawn = (layout, *self._population.draw(trial))
@@ -177,7 +177,7 @@ class SampledLandscape(Landscape):
         return marginal
 
 
-def _window(margins: Array, weights: Array, level: float) -> tuple[Array, Array]:
+def _window(margins: Array, weights: Array, level: float) -> tuple[Indices, Array]:
     """The lives in order of margin, and each one's share of the window about this probability."""
     order = np.argsort(margins)
     reach = _WINDOW * min(level, 1 - level)

@@ -14,7 +14,7 @@ _SMALLEST_PF = 1e-9
 
 
 def pso(landscape: Landscape, start: Array, rng: np.random.Generator, *, wide: bool) -> Appraisal:
-    """Over the whole space if `wide`, else around `start`; then step by step over discrete values."""
+    """Over the whole space if `wide`, else around `start`; then on to discrete neighbours."""
     from pymoo.algorithms.soo.nonconvex.pso import PSO
 
     space = landscape.task.space

@@ -2,14 +2,15 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from scipy import special
 
-from outlast_core.arrays import Array, Indices, Mask
+from outlast_core.arrays import Array, Indices, Mask, Values
 from outlast_core.kriging.screening import at_points
-from outlast_core.kriging.surrogate import Surrogate
 from outlast_core.model.black_box import inequalities
+from outlast_core.model.margins import Margins
 from outlast_core.model.trial import Trial
 from outlast_core.parallel import map_on_threads, slices
 from outlast_core.reliability.estimate import Goals
@@ -27,6 +28,16 @@ _OTHER_INSTANTS = 6
 _CERTAIN = 4.5  # standard deviations
 _PESSIMISM = 2.0  # standard deviations; the search heads for where failure is this plausible
 _SMALLEST_PF = 1e-9  # below this, Pf is bounded and not measured
+
+
+class Predictor(Protocol):
+    """As `Surrogate`."""
+
+    def margins(self, shift: float = 0.0) -> Margins: ...
+
+    def predict(
+        self, values: Values, shape: tuple[int, ...]
+    ) -> tuple[list[Array], list[Array]]: ...
 
 
 @dataclass(frozen=True)
@@ -76,7 +87,7 @@ def allowed_doubt(goals: Goals, pf: Array) -> Array:
 
 def assess(
     trial: Trial,
-    surrogate: Surrogate,
+    surrogate: Predictor,
     goals: Goals,
     rng: np.random.Generator,
     known_doubt: float = 0.0,
@@ -94,9 +105,10 @@ def assess(
     )
     start = Sample.join(list(straying.replicate(wary, level_size(wary, size), rng)))
     modes = len(goals.floors)
-    parts, served = [], []
+    parts: list[Sample] = []
+    served: list[Mask] = []
     grain = np.full(modes, start.weights.max())
-    for mode in np.flatnonzero(goals.wanted):
+    for mode in np.flatnonzero(goals.wanted).tolist():
         # A stratum is fine enough once ten of its lives fit within the error that is allowed.
         floor = len(start.weights) * allowed_doubt(goals, np.zeros(modes))[mode] / 10
         *outer, inner = descend(wary, mode, start, rng, max(floor, known_doubt / 30)).strata
@@ -126,9 +138,9 @@ def _thinned(stratum: Sample, mode: int) -> Sample:
 
 
 def _verdicts(
-    trial: Trial, wary: Trial, surrogate: Surrogate, latent: Array
+    trial: Trial, wary: Trial, surrogate: Predictor, latent: Array
 ) -> tuple[Array, Array, Indices]:
-    """A life is judged at each limit state's worst and worst plausible instants, and a few others."""
+    """Judges a life at each limit state's worst and worst plausible instants, and some others."""
     study, count = trial.study, len(latent)
     values, rows, rng = trial.inputs.values(latent), np.arange(count), np.random.default_rng(0)
     nodes = np.zeros((count, 1))

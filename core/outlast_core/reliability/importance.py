@@ -176,7 +176,7 @@ def _best_centres(features: Array, weights: Array, rng: np.random.Generator) -> 
 def _centres(features: Array, weights: Array, count: int, rng: np.random.Generator) -> Array:
     from scipy.cluster.vq import kmeans2
 
-    nearest = np.zeros(len(features), np.intp)
+    nearest: Indices = np.zeros(len(features), np.intp)
     chances = np.sqrt(weights) / np.sqrt(weights).sum()
     drawn = np.unique(features[rng.choice(len(features), 300, p=chances)], axis=0)
     if 1 < count < len(drawn):

@@ -78,7 +78,7 @@ class Pool:
         total, replicates, trial = self.total, self.replicates, self.trial
         curve = np.minimum(total.cumulative / replicates, 1)
         below, above = self.sampling_errors()
-        # A smooth path's grid error falls fourfold or more with each halving, and is seldom an excess.
+        # A smooth path's grid error falls at least fourfold a halving, and is seldom an excess.
         gap = self.grid_gap()[0][:, None] * curve / np.maximum(curve[:, -1:], 1e-300)
         below = below + gap / 8 if trial.nested else np.hypot(below, gap)
         above = above + gap / 2 if trial.nested else np.hypot(above, gap)

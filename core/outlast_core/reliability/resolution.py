@@ -22,7 +22,7 @@ _SENSITIVITY = 4.0  # the relative change in Pf for a margin shifted by one spre
 
 
 def resolved(trial: Trial, tolerance: float, rng: np.random.Generator) -> tuple[Trial, float]:
-    """The trial on a grid that finds its lives' worst instants, and the relative Pf still missed."""
+    """The trial on a grid that finds its lives' worst instants, and the part of Pf still missed."""
     if not trial.grid.continuous or trial.margins.paid or not _follows_time(trial.study):
         return trial, 0.0
     leading = _WIDER * rng.standard_normal((_LIVES // 2, trial.inputs.leading))
@@ -57,7 +57,7 @@ def _worst(trial: Trial, leading: Array, intervals: int) -> Array:
 
 
 def _units(trial: Trial, closest: Array) -> Array:
-    """The trial's own came from a coarse grid, whose errors may be most of the spread that it saw."""
+    """The trial's own came from a coarse grid, whose errors may be most of the spread it saw."""
     spread = np.ones(closest.shape[1])
     if trial.inputs.size == trial.inputs.leading:
         spread = np.clip(np.nan_to_num(closest).std(axis=0) / _WIDER, 1e-3, 1)

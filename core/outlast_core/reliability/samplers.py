@@ -25,7 +25,7 @@ class Sample:
     weights: Array
     worst: Array
 
-    def take(self, rows: Array | Indices | slice) -> "Sample":
+    def take(self, rows: Indices | slice) -> "Sample":
         return Sample(self.latent[rows], self.weights[rows], self.worst[rows])
 
     @classmethod
@@ -48,7 +48,7 @@ class Sampler(Protocol):
 
 
 class MonteCarlo:
-    """Random variables follow a randomly shifted Sobol sequence; process paths are pseudo-random."""
+    """Random variables follow a randomly shifted Sobol sequence; paths are pseudo-random."""
 
     name = "monte_carlo"
 

@@ -179,7 +179,7 @@ class Sampling:
         return 2 ** int(np.log2(max(size, 1)))
 
     def _unknown_warnings(self, pool: Pool) -> tuple[str, ...]:
-        """Lives without a margin widen the interval. A formula at fault is refused if it matters."""
+        """Lives without a margin widen the interval. A formula is refused if they matter."""
         trial, example = pool.trial, pool.total.unknown_example
         if example is None:
             return ()
@@ -218,7 +218,7 @@ _ADVICE = {
     "max_calls": "The budget of model calls ran out first; raise analysis.max_calls to go on.",
     "max_samples": "The budget of samples ran out first; raise analysis.max_samples to go on.",
     "max_cost_evaluations": "The search was cut short by optimization.max_cost_evaluations.",
-    "infeasible": "No design was found that meets every target and constraint; this one comes nearest.",
+    "infeasible": "No design found meets every target and constraint; this one comes nearest.",
     "time_grid": "The answer was still changing on the finest time grid that was tried.",
     "stalled": "More work would not narrow the interval to the tolerance.",
 }

@@ -1,4 +1,4 @@
-"""Subset simulation (Au and Beck, 2001), with the conditional sampler of Papaioannou et al. (2015)."""
+"""Subset simulation (Au and Beck, 2001), with the chains of Papaioannou et al. (2015)."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -61,7 +61,7 @@ def descend(
     rng: np.random.Generator,
     floor: float = SMALLEST_PROBABILITY,
 ) -> Descent:
-    """Choose levels as it goes, until most samples fail, the margin stops falling, or at `floor`."""
+    """Sets levels as it goes, until most lives fail, the margin stops falling, or at `floor`."""
     strata, levels, sample, step = [], [], start, 0.6
     while sample.weights.sum() > floor and trial.inputs.size:
         margins = danger(sample.worst[:, mode])
@@ -83,8 +83,8 @@ def _next_threshold(margins: Array, weights: Array) -> float:
     enough = len(margins) // (_CHAIN if np.ptp(weights) == 0 else 6 * _CHAIN)
     if np.ptp(weights) and effective[max(np.sum(margins < 0) - 1, 0)] > enough / 6:
         return 0.0
-    last_short = np.flatnonzero(effective <= enough + 0.5).max(initial=0)
-    return max(float(margins[order[min(last_short + 1, len(order) - 1)]]), 0.0)
+    last_short = int(np.flatnonzero(effective <= enough + 0.5).max(initial=0))
+    return max(float(margins[order[: last_short + 2][-1]]), 0.0)
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,9 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from numpy.typing import DTypeLike
 from scipy import special
 
-from outlast_core.arrays import Array, Design, Indices, Values
+from outlast_core.arrays import Array, Design, Indices, Precision, Values
 from outlast_core.errors import InvalidStudy
 from outlast_core.formulas import Formula
 from outlast_core.uncertainty.gaussian_paths import GaussianPaths, Wiener, stationary_paths
@@ -29,7 +28,7 @@ class Course:
     latent: Array
     overall: Array  # (samples, 1): a standard normal for its size as a whole, if it takes one
     nodes: Indices | None  # the only ones that will be looked at
-    precision: DTypeLike
+    precision: Precision
 
 
 @dataclass(frozen=True)

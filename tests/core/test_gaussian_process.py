@@ -21,6 +21,7 @@ VARIANTS = [
     {"kernel": MATERN52, "temporal": 1},
     {"kernel": MATERN32},
     {"temporal": 1, "shear": np.array([0.4, -0.3])},
+    {"temporal": 1, "shear": np.array([0.4, -0.3]), "growth": np.array([0.2, -0.1])},
 ]
 
 
@@ -62,7 +63,7 @@ def test_the_mean_on_a_grid_is_the_mean_at_each_point(variant, time_length):
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_the_likelihood_gradient_matches_finite_differences(variant):
     like = Hyperparameters(LENGTHS, **variant)
-    packed = np.append(np.log([*LENGTHS, 1e-3, 0.1, 0.2]), variant.get("shear", []))
+    packed = np.append(np.log([*LENGTHS, 1e-3, 0.1, 0.2]), likelihood._slopes(like))
 
     def score(x):
         return likelihood._score(POINTS, VALUES, VALUES**2, likelihood._unpacked(like, x))

@@ -30,6 +30,13 @@ class Hyperparameters:
     # How far each other axis moves the response along the last, in that one's lengths: a resonance
     # or a wave whose timing depends on the inputs. For the squared exponential kernel only.
     shear: Array | None = None
+    # How fast the logarithm of the response's amplitude grows along each axis that is not temporal.
+    growth: Array | None = None
+
+    def amplitude(self, points: Array) -> Array:
+        if self.growth is None:
+            return np.ones(len(points))
+        return np.exp(np.clip(points[:, : len(self.growth)] @ self.growth, -5, 5))
 
     def scaled(self, points: Array) -> Array:
         scaled = points / self.lengths
@@ -46,7 +53,9 @@ class Hyperparameters:
 
     def correlation(self, a: Array, b: Array) -> Array:
         """Without trend or nugget."""
-        return self.between(self.scaled(a), self.scaled(b))
+        return self.between(self.scaled(a), self.scaled(b)) * np.outer(
+            self.amplitude(a), self.amplitude(b)
+        )
 
     def between(self, a: Array, b: Array) -> Array:
         """The correlation between scaled points."""
@@ -91,6 +100,8 @@ class GaussianProcess:
         # One product with a row of correlations gives all that the mean and the variance need.
         self._map = np.column_stack([whiten.T, whiten.T @ ones, self._alpha])
         self._linear_map = hyper.slope * points.T @ self._map
+        self._map *= hyper.amplitude(points)[:, None]
+        self._alpha = self._map[:, -1].copy()
 
     def mean(self, points: Array) -> Array:
         def block_mean(block: Array) -> Array:
@@ -104,6 +115,7 @@ class GaussianProcess:
         hyper, known = self.hyper, self._scaled
         leading, temporal = slice(None, rows.shape[1]), slice(rows.shape[1], None)
         across = hyper.factor(rows / hyper.lengths[leading], known[:, leading]) * self._alpha
+        across *= hyper.amplitude(rows)[:, None]
         instants = columns / hyper.lengths[temporal]
         if hyper.shear is None:
             mean = across @ hyper.factor(instants, known[:, temporal]).T
@@ -136,13 +148,18 @@ class GaussianProcess:
     def _predict_block(self, points: Array) -> Array:
         mapped = self._mapped(points)
         explained = np.einsum("ij,ij->i", mapped[:, :-2], mapped[:, :-2])
-        prior = 1 + self.hyper.slope * np.einsum("ij,ij->i", points, points)
+        prior = self.hyper.amplitude(points) ** 2 + self.hyper.slope * np.einsum(
+            "ij,ij->i", points, points
+        )
         unexplained = prior - explained + (1 - mapped[:, -2]) ** 2 / self._trend_precision
         variance = self.variance * (np.maximum(unexplained, 0) + self._nugget)
         return np.array([self.trend + mapped[:, -1], variance])
 
     def _correlations(self, points: Array) -> Array:
-        return self.hyper.between(self.hyper.scaled(points), self._scaled)
+        correlations = self.hyper.between(self.hyper.scaled(points), self._scaled)
+        if self.hyper.growth is not None:
+            correlations *= self.hyper.amplitude(points)[:, None]
+        return correlations
 
     def _mapped(self, points: Array) -> Array:
         mapped = self._correlations(points) @ self._map

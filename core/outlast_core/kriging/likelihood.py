@@ -16,7 +16,8 @@ _VARIANCES = ((1e-12, 0.3), (1e-8, 1e4), (1e-13, 1.0))  # nugget, slope, leeway
 # For each factor of e: a simulator is presumed to be deterministic, and to be fitted exactly.
 _VARIANCE_PENALTIES = np.array([0.25, 0.0, 0.1])
 _SHEAR_PENALTY = 3.0  # nats for each further parameter
-_SHEAR_UNITS = 3.0  # brings a shear's curvature near that of a log length
+_GROWTH_SPREAD = 0.25  # of its normal prior
+_SLOPE_UNITS = 3.0  # brings the curvature of shear and growth near that of a log length
 _MOST_LEEWAY = 0.1  # the misfit, over the distance from the limit, beyond which a sign is unsafe
 
 
@@ -62,20 +63,22 @@ def optimized(
     scaled, remote = (values - values.mean()) / spread, remoteness(values, distances)
     bounds = np.array([*[_LENGTHS] * points.shape[1], *_VARIANCES])
     logs = np.log(np.clip([*start.lengths, start.nugget, start.slope, start.leeway], *bounds.T))
-    shear = np.zeros(0) if start.shear is None else start.shear
+    slopes = _slopes(start)
     found = minimize(
         lambda x: _score(points, scaled, remote, _unpacked(start, x)),
-        np.append(logs, _SHEAR_UNITS * shear),
+        np.append(logs, _SLOPE_UNITS * slopes),
         jac=True,
         method="L-BFGS-B",
-        bounds=[*np.log(bounds), *[(-_SHEAR_UNITS, _SHEAR_UNITS)] * len(shear)],
+        bounds=[*np.log(bounds), *[(-_SLOPE_UNITS, _SLOPE_UNITS)] * len(slopes)],
         options={"maxiter": steps, "maxfun": 2 * steps, "maxls": 8, "ftol": 1e-4, "gtol": 0.02},
     )
     return Fit(_unpacked(start, found.x), float(found.fun) + (len(values) - 1) * np.log(spread))
 
 
 def _unpacked(like: Hyperparameters, packed: Array) -> Hyperparameters:
-    lengths, variances, shear = np.split(packed, [len(like.lengths), len(like.lengths) + 3])
+    axes = len(like.lengths)
+    sheared = 0 if like.shear is None else len(like.shear)
+    lengths, variances, shear, growth = np.split(packed, [axes, axes + 3, axes + 3 + sheared])
     nugget, slope, leeway = np.exp(variances).tolist()
     return replace(
         like,
@@ -83,8 +86,14 @@ def _unpacked(like: Hyperparameters, packed: Array) -> Hyperparameters:
         nugget=nugget,
         slope=slope,
         leeway=leeway,
-        shear=None if like.shear is None else shear / _SHEAR_UNITS,
+        shear=None if like.shear is None else shear / _SLOPE_UNITS,
+        growth=None if like.growth is None else growth / _SLOPE_UNITS,
     )
+
+
+def _slopes(hyper: Hyperparameters) -> Array:
+    """The parameters that are searched as they are, and not in log space."""
+    return np.concatenate([[], *(x for x in (hyper.shear, hyper.growth) if x is not None)])
 
 
 def _usual_length(axes: int) -> float:
@@ -100,13 +109,14 @@ def _score(
     correlation = hyper.kernel.correlation(squares[0].copy())
     for q in squares[1:]:
         correlation *= hyper.kernel.correlation(q.copy())
+    if hyper.growth is not None:
+        correlation *= np.outer(*[hyper.amplitude(points)] * 2)
     linear = hyper.slope * points @ points.T
     covariance = correlation + linear
     covariance.flat[:: count + 1] += hyper.nugget + hyper.leeway * remote
     whiten = inverse_cholesky(covariance)
     if whiten is None:
-        shear = () if hyper.shear is None else 0 * hyper.shear
-        return 1e6, np.array([*np.ones(points.shape[1]), -1.0, 1.0, 0.0, *shear])
+        return 1e6, np.array([*np.ones(points.shape[1]), -1.0, 1.0, 0.0, *(0 * _slopes(hyper))])
 
     ones, whitened = whiten.sum(axis=1), whiten @ values
     residual = whitened - ones * (ones @ whitened) / (ones @ ones)
@@ -137,7 +147,13 @@ def _score(
     gradient = np.append(moments.diagonal() / hyper.lengths + by_penalty, by_variance)
     if hyper.shear is not None:
         score += _SHEAR_PENALTY * len(hyper.shear)
-        gradient = np.append(gradient, moments[:-1, -1] / _SHEAR_UNITS)
+        gradient = np.append(gradient, moments[:-1, -1] / _SLOPE_UNITS)
+    if hyper.growth is not None:
+        score += hyper.growth @ hyper.growth / _GROWTH_SPREAD**2 / 2
+        by_growth = (
+            weighted.sum(axis=1) @ points[:, : len(hyper.growth)] + hyper.growth / _GROWTH_SPREAD**2
+        )
+        gradient = np.append(gradient, by_growth / _SLOPE_UNITS)
     return float(score), gradient
 
 

@@ -12,7 +12,8 @@ from outlast_core.kriging.warps import Warp, warps_for
 
 _WARP_PENALTY = 2.0  # the evidence, in nats, that a warp must bring
 _MEMORY = 0.6  # how much of its distrust a response keeps from one step to the next
-_UNVISITED = 0.5
+_UNVISITED = 0.2  # how much wider it is taken to be far from every call
+_LOOSE = 3e-3  # misfit over distance from the limit
 _SURPRISE = 3.0  # standard deviations
 _MANY = 150  # points, from which fits are searched more briefly
 
@@ -81,6 +82,13 @@ class Response:
         spare = max(len(self.process.points) - self.process.points.shape[1] - 1, 2)
         return float(np.sqrt(max(self.misfit, 1)) * (1 + 12 / spare**2))
 
+    @property
+    def irregular(self) -> bool:
+        """Whether the fit points to kinks, which a surrogate rounds off to one side everywhere."""
+        process = self.process
+        loose = process.hyper.leeway * process.variance > (_LOOSE * process.spread) ** 2
+        return loose or process.hyper.kernel is not SQUARED_EXPONENTIAL
+
     def predict(self, points: Array) -> tuple[Array, Array]:
         mean, deviation = self.process.predict(points)
         # A variance measured among the calls may well be too small for a region that has none.
@@ -136,6 +144,8 @@ def _choose(data: Data, warp: Warp, current: Hyperparameters) -> _Option:
             best = attempt(
                 leader.warp, replace(leader.hyper, kernel=kernel, nugget=1e-10, shear=None)
             )
+    if 0 < axes - current.temporal < count / 6 and best.hyper.growth is None:
+        best = attempt(best.warp, replace(best.hyper, growth=np.zeros(axes - current.temporal)))
     if current.temporal == 1 and 1 < axes < count / 4 and best.hyper.shear is None:
         start = replace(best.hyper, kernel=SQUARED_EXPONENTIAL, shear=np.zeros(axes - 1))
         best = attempt(best.warp, replace(start, nugget=1e-8, leeway=1e-3 * bool(len(data.limits))))

@@ -72,6 +72,10 @@ class Surrogate:
         used = {name for formula in (*sides, *box.inputs.values()) for name in formula.names}
         self.names = sorted(used - set(box.outputs))  # all that a margin depends on
 
+    @property
+    def irregular(self) -> bool:
+        return any(response.irregular for response in self.responses.values())
+
     def margins(self, shift: float = 0.0) -> "SurrogateMargins":
         """The mean margins, moved towards safety by `shift` standard deviations."""
         return SurrogateMargins(self, shift)

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from outlast_core.arrays import Array, Indices
+from outlast_core.arrays import Array, Indices, Mask
 from outlast_core.kriging.training import Training
 from outlast_core.methods.candidates import Candidate, points_of
 from outlast_core.methods.learner import Learner
@@ -20,7 +20,8 @@ from outlast_core.reliability.estimate import Goals
 
 _DIRECTIONS = 256
 _LONGEST_GAP = 0.2  # of the life
-_MOST_GLANCES = 6
+_MOST_GLANCES, _MOST_SECOND_LOOKS = 6, 4
+_UNSETTLED = 1.3  # of caution
 _BEYOND = 1.2  # standard deviations; a call this much further out also covers nearby directions
 
 
@@ -30,8 +31,8 @@ class Checks:
 
     def __init__(self, evaluator: Evaluator, learner: Learner, rng: np.random.Generator) -> None:
         self._evaluator, self._learner, self._rng = evaluator, learner, rng
-        self._probes = 4 + len(learner.training.axes) // 3  # that are left
-        self._glances = _MOST_GLANCES
+        self._probes = max(5, 3 + len(learner.training.axes) // 3)  # that are left
+        self._glances, self._second_looks = _MOST_GLANCES, _MOST_SECOND_LOOKS
         self.audited = False  # since the surrogate last had to be improved
 
     def due(self, trial: Trial, doubt: Doubt, goals: Goals, most: int) -> list[Candidate]:
@@ -43,7 +44,12 @@ class Checks:
             checks = _blind_spots(self._evaluator, training, trial, radius, count, self._rng)
             self._probes -= len(checks)
         node = _unvisited_instant(training, trial) if self._glances else None
-        count = min(most - len(checks), (node is not None) + (not self.audited))
+        # A kinked response that has lately been mispredicted gets more than one audit.
+        responses = training.surrogate.responses.values()
+        unsettled = any(each.irregular and each.caution > _UNSETTLED for each in responses)
+        again = self.audited and unsettled and not checks and self._second_looks > 0
+        self._second_looks -= again
+        count = min(most - len(checks), (node is not None) + (again or not self.audited))
         audits = self._learner.audit(trial.inputs, doubt, goals.wanted, count) if count else []
         if audits and node is not None:
             self._glances -= 1
@@ -81,16 +87,22 @@ def _blind_spots(
     normals = (edges - centre) * weights
     length = np.maximum(((edges - centre) * normals).sum(axis=1), 1e-300)
 
-    def reach(points: Array) -> Array:
-        return ((normals @ points.T).max(axis=1) - (normals * centre).sum(axis=1)) / length
+    def covered(points: Array) -> Mask:
+        """(directions, points): whether the point lies beyond the edge in that direction."""
+        return (
+            normals @ points.T - (normals * centre).sum(axis=1, keepdims=True)
+            > 0.95 * length[:, None]
+        )
 
-    reached = reach(np.vstack([training.points, training.failures]))
-    reached[~(worst[:, -1] > 0) | (length <= 1e-300) | ~training.untried(calls)] = np.inf
+    blind = ~covered(np.vstack([training.points, training.failures])).any(axis=1)
+    blind &= (worst[:, -1] > 0) & (length > 1e-300) & training.untried(calls)
+    would_cover = covered(calls)
     chosen: list[Candidate] = []
-    while len(chosen) < count and reached[index := int(reached.argmin())] < 0.95:
+    while len(chosen) < count and blind.any():
+        index = int(np.where(blind, would_cover[blind].sum(axis=0), -1).argmax())
         chosen.append(Candidate(inputs, far[index], int(nodes[index])))
-        reached = np.maximum(reached, reach(calls[index, None]))
-        reached[index] = np.inf
+        blind &= ~would_cover[:, index]
+        blind[index] = False
     return chosen
 
 

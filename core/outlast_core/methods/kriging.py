@@ -123,7 +123,9 @@ class AdaptiveKriging(SampledMethod):
             share = np.sqrt(1 - used**2)
         tighter = replace(goals, tolerance=goals.tolerance * max(share, min(used / 4, 4)))
         sampling = Sampling(self.run.context, tighter, rng, report=self.run.report_estimate)
-        return self._judged(_widened(sampling.estimate(standing.trial), standing), goals)
+        # Kriging's variance understates the error at a kink, so there it claims no more than it must.
+        least = _SURROGATE_SHARE * goals.tolerance * self._learner.training.surrogate.irregular
+        return self._judged(_widened(sampling.estimate(standing.trial), standing, least), goals)
 
     def _uninformed(self, design: Design) -> Estimate:
         """From too few calls, or from calls that all gave the same."""
@@ -215,13 +217,17 @@ class AdaptiveKriging(SampledMethod):
         return estimate
 
 
-def _widened(estimate: Estimate, standing: Standing) -> Estimate:
-    """Adds the surrogate's error, which is independent of the sampling error."""
+def _widened(estimate: Estimate, standing: Standing, least: float) -> Estimate:
+    """Adds the surrogate's error, which is independent of the sampling error.
+
+    Upwards, it is at least `least` of Pf: rounding a kink off loses the corner of a failure region.
+    """
     assert estimate.lower is not None and estimate.upper is not None
     pf, doubt = estimate.pf, standing.doubt
     # The doubt was measured on a rougher sample, which knows its ratio to Pf better than its size.
     ratio = np.clip(np.divide(pf, doubt.pf, out=np.ones_like(pf), where=doubt.pf > 0), 0.5, 2)
-    below, above = standing.below * ratio, standing.above * ratio + doubt.grain / 4
+    below = np.maximum(standing.below * ratio, least / 2 * pf * (1 - pf))
+    above = np.maximum(standing.above * ratio + doubt.grain / 4, least * pf * (1 - pf))
     lower = np.maximum(pf - np.hypot(pf - estimate.lower, below), 0)
     upper = np.minimum(pf + np.hypot(estimate.upper - pf, above), 1)
     band = estimate.band

@@ -21,7 +21,7 @@ from outlast_core.model.space import DesignSpace
 from outlast_core.reliability.doubt import Doubt
 
 _CANDIDATES = 400
-_LEAST_COHERENCE = 0.4
+_SMOOTH_COHERENCE, _ROUGH_COHERENCE = 0.4, 0.55  # the least that is believed
 _DESIGNS = 48  # over which the axes and the first calls are spread when optimizing
 _FIRST_SPREAD = 2.0  # standard deviations
 _TESTED = 3  # earlier calls
@@ -127,13 +127,14 @@ class Learner:
         Errors of opposite sign are given no credit for cancelling.
         """
         stakes = doubt.by_life * doubt.marginal * (np.arange(doubt.scores.shape[1]) == mode)
+        least = _ROUGH_COHERENCE if self.training.surrogate.irregular else _SMOOTH_COHERENCE
         variance, total = 0.0, 1e-300
         for belief in self._beliefs(inputs, doubt, stakes, _CANDIDATES // 4)[2]:
             covariance = belief.covariance + belief.noise * np.eye(len(belief.doubt))
             scaled = belief.doubt / np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
             variance += float(scaled @ np.maximum(covariance, 0) @ scaled)
             total += belief.doubt.sum()
-        return float(np.clip(np.sqrt(variance) / total, _LEAST_COHERENCE, 1)) if variance else 1.0
+        return float(np.clip(np.sqrt(variance) / total, least, 1)) if variance else 1.0
 
     def most_telling(
         self, inputs: Inputs, doubt: Doubt, stakes: Array, count: int

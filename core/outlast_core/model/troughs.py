@@ -5,7 +5,7 @@ import numpy as np
 from outlast_core.arrays import Array
 
 _AROUND = np.arange(-2, 3)
-_HELD_BACK = 0.99  # a margin that only touches zero must not be carried past it
+_HELD_BACK = 0.998  # a margin that only touches zero must not be carried past it
 
 
 def trough(margin: Array, times: Array) -> tuple[Array, Array]:

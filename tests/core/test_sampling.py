@@ -213,3 +213,8 @@ def test_single_precision_is_not_used_where_it_would_matter():
     load = {"kind": "gaussian", "mean": 1e7, "std": 1, "length": 0.01}
     built = build(study({}, "S > 1e7 + 4", end=1, process={"S": load}))
     assert not Trial(built, {}, FormulaMargins(inequalities(built)))._single_suffices
+
+
+def test_a_batch_size_that_would_do_nothing_is_refused():
+    with pytest.raises(InvalidStudy, match=r"analysis\.batch"):
+        analyze(example("quadratic", analysis={"batch": 4}))

@@ -107,9 +107,7 @@ def ledger(study: Study, design: Design, seed: int) -> Ledger:
 
     half = (ends - starts)[:, None] / 2
     running = priced(cost.operation, starts[:, None] + half * (1 + _GAUSS_NODES)) * half
-    terms: dict[str, Array] = dict.fromkeys(
-        ("inspection", "repair", "maintenance"), np.zeros(len(ends))
-    )
+    terms: dict[str, Array] = dict.fromkeys(("inspection", "repair", "maintenance"), 0 * ends)
     terms["operation"] = discounts * (running @ _GAUSS_WEIGHTS)
     terms["end_of_life"] = paid_at(cost.end_of_life, ends[-1:])
     times, repair_error = np.array([event.time for event in events]), 0.0

@@ -9,7 +9,7 @@ from outlast_core.errors import SimulatorError
 from outlast_core.kriging.axes import Axes
 from outlast_core.kriging.kernels import squared_distances
 from outlast_core.kriging.response import Data, Response
-from outlast_core.kriging.surrogate import Surrogate, limits_of
+from outlast_core.kriging.surrogate import Surrogate, limits_of, threshold_of
 from outlast_core.model.black_box import BlackBox
 
 MOST_POINTS = 1200  # the cost of a fit goes with the cube of this
@@ -63,6 +63,16 @@ class Training:
     def flat(self) -> bool:
         """Whether no output has ever changed, although the inputs have."""
         return bool(len(self.axes)) and not np.ptp(self.outputs[:, self._used], axis=0).any()
+
+    @property
+    def beyond_limits(self) -> Mask:
+        """Whether each point has an output on the failing side of a fixed limit."""
+        beyond = np.zeros(len(self.points), bool)
+        for leaf in self.box.inequalities:
+            threshold = threshold_of(self.box, leaf)
+            if threshold and (limit := threshold.bound.constant) is not None:
+                beyond |= threshold.sign * (self.outputs[:, threshold.output] - limit) < 0
+        return beyond
 
     def unanswerable(self, points: Array) -> Mask:
         """Whether each point lies among failed calls. One may be bad luck; two are a region."""

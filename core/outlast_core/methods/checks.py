@@ -34,6 +34,12 @@ class Checks:
         self._probes = max(5, 3 + len(learner.training.axes) // 3)  # that are left
         self._glances, self._second_looks = _MOST_GLANCES, _MOST_SECOND_LOOKS
         self.audited = False  # since the surrogate last had to be improved
+        self._fooled = False
+
+    def fooled(self) -> None:
+        """A check has shown the surrogate to be badly wrong, so the response has branches."""
+        self._probes += 0 if self._fooled else 2
+        self._fooled = True
 
     def due(self, trial: Trial, doubt: Doubt, goals: Goals, most: int) -> list[Candidate]:
         """Up to `most` checks, which are then taken as made."""
@@ -41,10 +47,12 @@ class Checks:
         if count := min(self._probes, max(most - 1, 1), most):
             relevant = float(allowed_doubt(goals, doubt.pf)[goals.wanted].min())
             radius = max(-float(special.ndtri(min(3 * relevant, 0.5))), 1.5)
-            checks = _blind_spots(self._evaluator, training, trial, radius, count, self._rng)
+            # A call that failed is no sign that the way to it is safe.
+            seen = training.points[~training.beyond_limits] if self._fooled else training.points
+            checks = _blind_spots(self._evaluator, training, seen, trial, radius, count, self._rng)
             self._probes -= len(checks)
         node = _unvisited_instant(training, trial) if self._glances else None
-        # A kinked response that has lately been mispredicted gets more than one audit.
+        # One audit is not enough while a kinked response is being mispredicted.
         responses = training.surrogate.responses.values()
         unsettled = any(each.irregular and each.caution > _UNSETTLED for each in responses)
         again = self.audited and unsettled and not checks and self._second_looks > 0
@@ -61,6 +69,7 @@ class Checks:
 def _blind_spots(
     evaluator: Evaluator,
     training: Training,
+    seen: Array,
     trial: Trial,
     radius: float,
     count: int,
@@ -94,7 +103,7 @@ def _blind_spots(
             > 0.95 * length[:, None]
         )
 
-    blind = ~covered(np.vstack([training.points, training.failures])).any(axis=1)
+    blind = ~covered(np.vstack([seen, training.failures])).any(axis=1)
     blind &= (worst[:, -1] > 0) & (length > 1e-300) & training.untried(calls)
     would_cover = covered(calls)
     chosen: list[Candidate] = []

@@ -23,6 +23,7 @@ from outlast_core.results import LearningStep, StopReason
 
 MOST_INPUTS = 24
 _SURROGATE_SHARE = 0.9  # of the tolerance; sampling has the rest, in quadrature
+_FOOLED = 10  # times the allowed doubt, straight after a check
 _FRUITLESS = 15  # calls for each input, before a search that has found no failure gives up
 
 
@@ -98,6 +99,8 @@ class AdaptiveKriging(SampledMethod):
                 self._reason = "stalled"
                 break
             learner.call(candidates)
+            if standing.excess <= 1 and self._assess(design, goals).excess > _FOOLED:
+                self._checks.fooled()
             steps += 1
         return steps > 0
 

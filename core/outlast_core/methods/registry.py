@@ -37,8 +37,10 @@ def method_for(study: Study, *, optimizing: bool) -> type[Method]:
     """Raises `InvalidStudy`, naming a method that fits, if the chosen one does not."""
     name = study.analysis.method
     if name == "auto":
-        return AdaptiveKriging if study.model else Direct
+        name = "kriging" if study.model else "monte_carlo"  # any sampler: one class serves them all
     method = NersForm if (name, study.analysis.ners_solver) == ("ners", "form") else METHODS[name]
+    if method is Direct and study.model is None and study.analysis.batch > 1:
+        raise InvalidStudy.at("analysis.batch", "has no effect when formulas are sampled directly")
     if reason := method.misfit(study, optimizing=optimizing):
         fitting = "kriging" if study.model else "auto or kriging"
         raise InvalidStudy.at("analysis.method", f"{name} {reason}; use {fitting}")

@@ -49,7 +49,7 @@ def truss_optimization() -> Figures:
     return {"seconds": timed(fields, optimize=True)[1]}
 
 
-def rare_event(scatter: float, runs: int = 40) -> Figures:
+def rare_event(scatter: float, runs: int = 25) -> Figures:
     """Asked for a 95% interval of twice the scatter."""
     fields = study(
         10, f"({total('x{i}', 1, 10)})/sqrt(10) > 4.7534", analysis={"tolerance": 2 * scatter}

@@ -127,7 +127,7 @@ def uqpy_four_branch() -> Figures:
     return {"seconds": time.perf_counter() - start, "calls": len(learning.samples)}
 
 
-def openturns_subset(runs: int = 40) -> Figures:
+def openturns_subset(thousands: int, runs: int = 25) -> Figures:
     import openturns as ot
 
     names = [f"x{i}" for i in range(1, 11)]
@@ -136,7 +136,7 @@ def openturns_subset(runs: int = 40) -> Figures:
     start, estimates = time.perf_counter(), []
     for _ in range(runs):
         algorithm = ot.SubsetSampling(ot.ThresholdEvent(vector, ot.Greater(), 4.7534))
-        algorithm.setMaximumOuterSampling(10)
+        algorithm.setMaximumOuterSampling(thousands)
         algorithm.setBlockSize(1000)
         algorithm.run()
         estimates.append(algorithm.getResult().getProbabilityEstimate())

@@ -44,7 +44,7 @@ def wall_time(*arguments: object) -> float:
 def race(work: str, peer: str, theirs: Figures, mine: Figures, goal: float | None) -> None:
     def shown(figures: Figures) -> str:
         time = f"{figures['rate']:,.0f}/s" if "rate" in figures else f"{figures['seconds']:.3g} s"
-        extras = {"calls": "{:.0f} calls", "scatter": "scatter {:.0%}", "megabytes": "{:.0f} MB"}
+        extras = {"calls": "{:.0f} calls", "scatter": "scatter {:.1%}", "megabytes": "{:.0f} MB"}
         return ", ".join(
             [time, *(form.format(figures[k]) for k, form in extras.items() if k in figures)]
         )
@@ -59,27 +59,29 @@ def main() -> None:
     parser.add_argument("peer_python", help="the interpreter of the peers' environment")
     python = parser.parse_args().peer_python
 
-    def peer(name: str, interpreter: str = python) -> Figures:
-        return measured([interpreter, str(ROOT / "benchmarks/peers.py"), name])
+    def peer(name: str, *arguments: float, interpreter: str = python) -> Figures:
+        return measured(
+            [interpreter, str(ROOT / "benchmarks/peers.py"), name, *map(str, arguments)]
+        )
 
     header("Work", "Baseline", "Outlast", "Times faster", "Goal")
     # NumPy and scikit-learn run at Outlast's own versions, which are newer than UQpy allows.
     plain, truss, work = (
-        peer("numpy_truss", sys.executable),
+        peer("numpy_truss", interpreter=sys.executable),
         ours("truss"),
         "Truss lives, 961 nodes",
     )
     race(work, "plain NumPy", plain, truss, 4)
     race(work, "OpenTURNS", peer("openturns_truss"), truss, None)
-    theirs = peer("sklearn_kriging", sys.executable)
+    theirs = peer("sklearn_kriging", interpreter=sys.executable)
     race("Kriging mean and variance, 60 points", "scikit-learn", theirs, ours("kriging"), 15)
     race("`four_branch`, whole run", "UQpy", peer("uqpy_four_branch"), ours("four_branch"), 100)
     million = {"seconds": 1e6 / plain["rate"]}
     race("Truss optimization", "a million lives in NumPy", million, ours("truss_optimization"), 1)
-    subset = peer("openturns_subset")
-    race(
-        "Pf = 1e-6, 10 inputs", "OpenTURNS subset", subset, ours("rare_event", subset["scatter"]), 5
-    )
+    for thousands in (10, 200):  # samples in each level
+        subset = peer("openturns_subset", thousands)
+        mine = ours("rare_event", subset["scatter"])
+        race("Pf = 1e-6, 10 inputs", "OpenTURNS subset", subset, mine, 5)
 
     imports = {"seconds": wall_time("-c", "import grpc, scipy.stats, scipy.optimize")}
     analyze = (

@@ -155,6 +155,7 @@ def test_a_budget_of_calls_ends_the_search(inner, calls):
     )
     assert (result.converged, result.stop_reason) == (False, "max_calls")
     assert result.model_calls <= calls
+    assert not result.feasible
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,8 @@ sf = stats.norm.sf
 
 @cache
 def solved(name):
-    return analyze(PROBLEMS[name].fields)
+    # A seed of its own, or the problems would share their random numbers and their misses.
+    return analyze(PROBLEMS[name].fields, seed=list(PROBLEMS).index(name))
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
@@ -151,7 +152,7 @@ def test_a_budget_ends_sampling(method, budget, limit):
     result = analyze(study(2, "x1 + x2 > 3", analysis={"method": method, budget: limit}))
     assert (result.converged, result.stop_reason) == (False, budget)
     assert (result.model_calls if budget == "max_calls" else result.samples) <= limit
-    assert result.system.pf_lower <= sf(3 / 2**0.5) <= result.system.pf_upper
+    assert_holds(result.system, sf(3 / 2**0.5))
 
 
 def test_a_simulator_can_be_sampled_directly_and_its_failures_widen_the_interval():

@@ -108,7 +108,8 @@ def test_an_interrupted_call_names_its_job_and_the_same_call_resumes_it(client):
 
 def test_the_servers_problems_have_lines_and_join_the_runners(client, tmp_path):
     path = tmp_path / "study.toml"
-    path.write_text(RIG.updated({"random.load.std": -1, "model.python": "absent:f"}).to_toml())
+    changes = {"random.load.std": -1, "model.python": "absent:f", "model.in_process": None}
+    path.write_text(RIG.updated(changes).to_toml())
     with pytest.raises(outlast.InvalidInput) as caught:
         client.check(path)
     lines = path.read_text().splitlines()

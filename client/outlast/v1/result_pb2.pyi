@@ -497,7 +497,9 @@ class TargetCheck(_message.Message):
     pf: _builtins.float
     """The probability that is compared: the life's, or the worst period's."""
     met: _builtins.bool
-    """Whether pf is at most max_pf, within the analysis tolerance."""
+    """Whether pf is at most max_pf, within the analysis tolerance. An unconverged run must also
+    rule out twice max_pf.
+    """
     def __init__(
         self,
         *,

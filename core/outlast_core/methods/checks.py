@@ -38,7 +38,7 @@ class Checks:
 
     def fooled(self) -> None:
         """A check has shown the surrogate to be badly wrong, so the response has branches."""
-        self._probes += 0 if self._fooled else 2
+        self._probes = self._probes if self._fooled else max(self._probes, 2)
         self._fooled = True
 
     def due(self, trial: Trial, doubt: Doubt, goals: Goals, most: int) -> list[Candidate]:

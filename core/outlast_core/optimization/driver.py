@@ -241,7 +241,7 @@ class _Optimizer:
         return abs(found - expected) > 3 * self.task.study.analysis.tolerance * max(expected, 1e-9)
 
     def _marked(self, checked: Checked) -> Checked:
-        if checked.summary.feasible:
+        if checked.summary.feasible or checked.estimate.stop_reason in ("max_calls", "max_samples"):
             return checked
         return replace(checked, estimate=stopped(checked.estimate, "infeasible"))
 

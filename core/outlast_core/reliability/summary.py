@@ -30,6 +30,9 @@ def target_checks(study: Study, estimate: Estimate) -> dict[str, TargetCheck]:
         if target.per_period and estimate.by_period is not None:
             pf = float(hazards(estimate.by_period[index]).max())
         met = pf <= target.max_pf * (1 + study.analysis.tolerance)
+        if not estimate.converged and estimate.upper is not None:
+            # A run cut short may have seen no failure only because it saw so little.
+            met = met and bool(pf + estimate.upper[index] - estimate.pf[index] <= 2 * target.max_pf)
         checks[mode] = TargetCheck(target.max_pf, target.per_period, pf, met)
     return checks
 

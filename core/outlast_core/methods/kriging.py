@@ -23,6 +23,8 @@ from outlast_core.results import LearningStep, StopReason
 
 MOST_INPUTS = 24
 _SURROGATE_SHARE = 0.9  # of the tolerance; sampling has the rest, in quadrature
+_LEEWAY = 1.25  # on the tolerance, for the scatter in measuring the doubt
+_PATIENCE = 150  # calls without progress
 _FOOLED = 10  # times the allowed doubt, straight after a check
 _FRUITLESS = 15  # calls for each input, before a search that has found no failure gives up
 
@@ -93,9 +95,8 @@ class AdaptiveKriging(SampledMethod):
                 break
             if not 0.8 * best < standing.excess < 5 * best:  # progress, or a discovery
                 best, best_at = standing.excess, training.calls
-            if len(training.points) >= MOST_POINTS or training.calls > max(
-                2 * best_at, best_at + 150
-            ):
+            stuck = training.calls - best_at > max(best_at, _PATIENCE)
+            if stuck or len(training.points) >= MOST_POINTS:
                 self._reason = "stalled"
                 break
             learner.call(candidates)
@@ -107,9 +108,7 @@ class AdaptiveKriging(SampledMethod):
     def estimate(self, design: Design, goals: Goals, rng: np.random.Generator) -> Estimate:
         if self._fallback:
             estimate = self._fallback.estimate(design, goals, rng)
-            note = (
-                f"Kriging serves up to {MOST_INPUTS} inputs, so the formulas were sampled instead."
-            )
+            note = f"Kriging serves up to {MOST_INPUTS} inputs, so these were sampled instead."
             return replace(estimate, warnings=(*estimate.warnings, note))
         try:
             self.learn(design, goals)
@@ -118,15 +117,9 @@ class AdaptiveKriging(SampledMethod):
         if not self._learner.has_begun or self._learner.training.flat:
             return self._uninformed(design)
         standing = self._assess(design, goals)
-        # Sampling a surrogate is cheap without processes, so it is then made to count for little.
-        inputs = standing.trial.inputs
-        share = 0.4 if inputs.size == inputs.leading else np.sqrt(1 - _SURROGATE_SHARE**2)
-        used = _SURROGATE_SHARE * standing.excess
-        if inputs.size > inputs.leading and used < _SURROGATE_SHARE:
-            share = np.sqrt(1 - used**2)
-        tighter = replace(goals, tolerance=goals.tolerance * max(share, min(used / 4, 4)))
+        tighter = replace(goals, tolerance=goals.tolerance * _sampling_share(standing))
         sampling = Sampling(self.run.context, tighter, rng, report=self.run.report_estimate)
-        # Kriging's variance understates the error at a kink, so there it claims no more than it must.
+        # Kriging's variance understates the error at a kink, so no more is claimed than was asked.
         least = _SURROGATE_SHARE * goals.tolerance * self._learner.training.surrogate.irregular
         return self._judged(_widened(sampling.estimate(standing.trial), standing, least), goals)
 
@@ -181,43 +174,48 @@ class AdaptiveKriging(SampledMethod):
     def _next_calls(self, standing: Standing, goals: Goals) -> list[Candidate]:
         """None, once the doubt is small and has stood every check."""
         learner, calls = self._learner, self._learner.training.calls
-        count = max(self.study.analysis.batch, calls**2 // 2500 if calls < 200 else calls // 12, 1)
+        batch, trial, doubt = self.study.analysis.batch, standing.trial, standing.doubt
+        # A long run takes several calls to a step, or fitting would come to cost more than they do.
+        count = max(batch, calls**2 // 2500 if calls < 200 else calls // 12)
         # Each assessment has its own scatter, so one that has passed is given some room.
         tested = self._checks.audited or learner.inherited
         if standing.excess > (1 / _SURROGATE_SHARE if tested else 1):
             self._checks.audited = False
             # A batch that may well be the last carries the checks, to save a round of waiting.
-            room = (
-                count // 2 if self.study.analysis.batch > 3 and standing.excess < 4 * count else 0
-            )
-            checks = self._checks.due(standing.trial, standing.doubt, goals, room)
-        elif learner.inherited or not (
-            checks := self._checks.due(standing.trial, standing.doubt, goals, count)
-        ):
+            near_end = batch > 3 and standing.excess < 4 * count
+            checks = self._checks.due(trial, doubt, goals, count // 2 if near_end else 0)
+        elif learner.inherited or not (checks := self._checks.due(trial, doubt, goals, count)):
             return []
         # Modes that are already good enough make no claim on the next call.
         stakes = standing.stakes * (standing.stakes.sum(axis=0) >= min(0.7, standing.excess / 2))
-        inputs, rest = standing.trial.inputs, count - len(checks)
-        return checks + (learner.most_telling(inputs, standing.doubt, stakes, rest) if rest else [])
+        rest = count - len(checks)
+        return checks + (learner.most_telling(trial.inputs, doubt, stakes, rest) if rest else [])
 
     def _judged(self, estimate: Estimate, goals: Goals) -> Estimate:
         training = self._learner.training
         estimate = replace(estimate, method="kriging", history=tuple(self._history))
         if len(training.axes) > MOST_INPUTS:
-            note = (
-                f"Kriging is tested up to {MOST_INPUTS} inputs; check this result by other means."
-            )
+            note = f"Kriging is meant for up to {MOST_INPUTS} inputs; check this by other means."
             estimate = replace(estimate, warnings=(*estimate.warnings, note))
         if self._reason != "converged":
             return stopped(estimate, self._reason)
         if not estimate.pf[-1] and goals.floors[-1] == 0:
             note = "A surrogate cannot rule out a way to fail that none of its calls came near."
             return replace(estimate, converged=False, warnings=(*estimate.warnings, note))
-        if estimate.converged and np.any(
-            estimate.half_width > 1.25 * allowed_doubt(goals, estimate.pf)
-        ):
+        too_wide = estimate.half_width > _LEEWAY * allowed_doubt(goals, estimate.pf)
+        if estimate.converged and too_wide.any():
             return stopped(estimate, "stalled")
         return estimate
+
+
+def _sampling_share(standing: Standing) -> float:
+    """The part of the tolerance that the final sampling gets."""
+    inputs, used = standing.trial.inputs, _SURROGATE_SHARE * standing.excess
+    # Without processes sampling is cheap, so it is made to count for little.
+    cheap = inputs.size == inputs.leading
+    share = 0.4 if cheap else np.sqrt(1 - min(used, _SURROGATE_SHARE) ** 2)
+    # There is no use in sampling finely a surrogate that is far from good enough.
+    return float(max(share, min(used / 4, 4)))
 
 
 def _widened(estimate: Estimate, standing: Standing, least: float) -> Estimate:

@@ -6,7 +6,9 @@ import numpy as np
 
 from outlast_core.arrays import Array
 from outlast_core.methods.base import Method, SampledMethod
+from outlast_core.methods.direct import Direct
 from outlast_core.methods.kriging import AdaptiveKriging
+from outlast_core.methods.registry import METHODS
 from outlast_core.model.trial import Trial
 from outlast_core.optimization.appraisal import Appraisal, Landscape, Task
 from outlast_core.optimization.landscapes import (
@@ -30,11 +32,7 @@ _ROUGH, _FINE = (2**10, 2**14, 5e5), (2**12, 2**15, 8e6)  # fewest and most live
 
 def is_paid(study: Study) -> bool:
     """Whether every sample is a call of an outside model."""
-    return study.model is not None and study.analysis.method in (
-        "monte_carlo",
-        "subset",
-        "importance",
-    )
+    return study.model is not None and METHODS.get(study.analysis.method) is Direct
 
 
 class Terrain:
@@ -44,14 +42,18 @@ class Terrain:
         self._aims: list[tuple[Array, float, Plan]] = []
         self._seed = int(self._rng.integers(2**63))
         study = task.study
-        plain = not study.cost.failure and not any(t.per_period for t in study.targets.values())
-        self._own = (
-            method
-            if plain and isinstance(method, HasSensitivities) and study.optimization.method == "sqp"
-            else None
-        )
-        free = isinstance(method, SampledMethod) and not is_paid(study) and self._own is None
-        self.sampled = method if free and isinstance(method, SampledMethod) else None
+        # Which kind of landscape the method gives: by its own slopes, sampled, or neither.
+        self._own: HasSensitivities | None = None
+        self.sampled: SampledMethod | None = None
+        by_period = study.cost.failure or any(t.per_period for t in study.targets.values())
+        if (
+            isinstance(method, HasSensitivities)
+            and study.optimization.method == "sqp"
+            and not by_period
+        ):
+            self._own = method
+        elif isinstance(method, SampledMethod) and not is_paid(study):
+            self.sampled = method
 
     def goals(self, point: Array) -> Goals:
         """Targets, and the modes whose price counts at this design."""
@@ -125,15 +127,11 @@ class Terrain:
             most, points = 8 * most, 8 * points
         elif rarest < _COMMON:
             plans = [self._aimed(trial, goals) for trial in trials]
-            aimed = [
-                plan.sampler.components for plan in plans if isinstance(plan.sampler, Importance)
-            ]
-            parts = tuple(
-                part for components in aimed if components for part in reweighted(components, 1)
-            )
+            aimed = [plan.sampler for plan in plans if isinstance(plan.sampler, Importance)]
+            parts = [c for s in aimed if s.components for c in reweighted(s.components, 1)]
             needed = max(plan.samples for plan in plans) * len(trials)
             # Even if these designs fail often, the one sought may not.
-            sampler = Importance(parts, np.zeros(len(goals.floors)), widened=0.2)
+            sampler = Importance(tuple(parts), np.zeros(len(goals.floors)), widened=0.2)
         affordable = points / (trials[0].nodes + trials[0].inputs.size / 4)
         count = np.clip(min(needed, affordable), fewest, most) if trials[0].inputs.size else 1
         return Population(sampler, 2 ** round(np.log2(count)), self._seed)

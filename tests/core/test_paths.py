@@ -7,7 +7,7 @@ from outlast_core.model.inputs import Inputs
 from outlast_core.model.troughs import trough
 from outlast_core.uncertainty.gaussian_paths import Wiener, stationary_paths
 from outlast_core.uncertainty.normals import single_normals
-from tests.studies import build, normal, study
+from tests.studies import api, build, normal, study
 
 CORRELATIONS = {
     "squared_exponential": lambda r: np.exp(-(r**2)),
@@ -115,3 +115,15 @@ def test_a_trough_between_nodes_is_found():
 def test_a_kink_or_a_jump_is_never_read_below_its_least_value(shape):
     times = np.linspace(0, 6, 25)
     assert trough(shape(times - np.linspace(2, 4, 201)[:, None]), times)[0].min() >= 0
+
+
+def test_inputs_are_echoed_and_a_pulse_by_its_size():
+    process = {
+        "S": {"kind": "pulse", "rate": 2, "duration": 0.01, "mean": 5, "std": 1},
+        "a": {"kind": "gbm", "initial": 2, "drift": 0.03, "diffusion": 0.05},
+    }
+    random = {"R": {"distribution": "lognormal", "mu": 1, "sigma": 0.5}}
+    echoed = api.describe_inputs(build(study(random, "S*a > R", end=10, process=process)))
+    assert (echoed["S"].mean, echoed["S"].std) == (5, 1)
+    assert echoed["a"].mean == pytest.approx(2 * np.exp(0.3), rel=0.005)
+    assert echoed["R"].mean == pytest.approx(np.exp(1.125))

@@ -665,7 +665,7 @@ Global___PeriodCost: _TypeAlias = PeriodCost  # noqa: Y015
 
 @_typing.final
 class InputSummary(_message.Message):
-    """A random variable's distribution, or a process's at the end of the life."""
+    """A random variable's distribution, or a process's at the end of the life; for pulses, their size's."""
 
     DESCRIPTOR: _descriptor.Descriptor
 

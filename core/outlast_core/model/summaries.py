@@ -10,32 +10,29 @@ from outlast_core.model.grid import time_grid
 from outlast_core.model.inputs import Inputs
 from outlast_core.results import InputSummary
 from outlast_core.study import Study
-from outlast_core.uncertainty.distributions import Distribution
+from outlast_core.uncertainty.distributions import Distribution, Marginal
 from outlast_core.uncertainty.processes import (
     FormulaProcess,
     GammaProcess,
     GaussianProcess,
     GeometricBrownianMotion,
+    Process,
     PulseProcess,
 )
 
 _QUANTILES = np.array([0.05, 0.5, 0.95])
-_SAMPLED_KINDS = {
-    GeometricBrownianMotion: "gbm",
-    FormulaProcess: "formula",
-    GammaProcess: "gamma",
-    PulseProcess: "pulse",
-}
+_SAMPLED_KINDS = {GeometricBrownianMotion: "gbm", FormulaProcess: "formula", GammaProcess: "gamma"}
 
 
 def input_summaries(study: Study, design: Design) -> dict[str, InputSummary]:
-    """Processes are described at the end of the life; those that are not Gaussian, by sampling."""
+    """Processes are described at the end of the life, and pulses by their size."""
     summaries = {n: _exact(m.family, m.at(design)) for n, m in study.random.items()}
     sampled = {}
     for name, process in study.processes.items():
-        if isinstance(process, GaussianProcess):
+        if marginal := _marginal_of(process):
             end = {**design, "t": study.time.end if study.time else 0.0}
-            summaries[name] = _exact("gaussian", process.marginal.at(end))
+            kind = "pulse" if isinstance(process, PulseProcess) else "gaussian"
+            summaries[name] = _exact(kind, marginal.at(end))
         else:
             sampled[name] = _SAMPLED_KINDS[type(process)]
     if sampled:
@@ -56,12 +53,17 @@ def call_at_means(study: Study) -> Point:
     values = inputs.values(np.zeros((1, inputs.size), inputs.dtype))
     values |= {name: float(d.mean) for name, d in inputs.distributions.items()}
     for name, lives in _lives(inputs, list(study.processes), slice(None)).items():
-        process = study.processes[name]
         values[name] = lives.mean(axis=0)
-        if isinstance(process, GaussianProcess):
-            values[name] = process.marginal.at({**design, "t": values["t"]}).mean
+        if marginal := _marginal_of(study.processes[name]):
+            values[name] = marginal.at({**design, "t": values["t"]}).mean
     evaluator = Evaluator(study, Context())
     return evaluator.request(evaluator.points(values, (1, len(inputs.grid.times)))[0])
+
+
+def _marginal_of(process: Process) -> Marginal | None:
+    if isinstance(process, GaussianProcess):
+        return process.marginal
+    return process.size if isinstance(process, PulseProcess) else None
 
 
 def _exact(kind: str, distribution: Distribution) -> InputSummary:

@@ -213,7 +213,7 @@ class Sections:
             "95% quantile",
             "Importance",
         )
-        processes = tag("p.note", "A process is described at the end of the life.")
+        processes = tag("p.note", "A process is given at the end of the life; pulses, by size.")
         return join(
             self.figures.row(importance="How much each uncertain input matters to failure."),
             table(header, rows, text=2),

@@ -11,7 +11,7 @@ from outlast_core.kriging.likelihood import first_guess, optimized, remoteness
 from outlast_core.kriging.warps import Warp, warps_for
 
 _WARP_PENALTY = 2.0  # the evidence, in nats, that a warp must bring
-_MEMORY = 0.5  # how much of its distrust a response keeps from one step to the next
+_MEMORY = 0.6  # how much of its distrust a response keeps from one step to the next
 _UNVISITED = 0.2  # how much wider it is taken to be far from every call
 _LOOSE = 3e-3  # misfit over distance from the limit
 _SURPRISE = 3.0  # standard deviations
@@ -107,9 +107,7 @@ class Response:
 
     def updated(self, data: Data, errors: Array) -> "Response":
         """Fitted to all the points, the newest of which were predicted with these `errors`."""
-        misfit = _MEMORY * self.misfit + (1 - _MEMORY) * float(
-            np.mean(np.minimum(errors, 2 * _SURPRISE) ** 2)
-        )
+        misfit = _MEMORY * self.misfit + (1 - _MEMORY) * float(np.mean(np.minimum(errors, 10) ** 2))
         count, hyper = len(data.points), self.process.hyper
         surprised = (
             errors.max() > _SURPRISE * self.caution and 1.03 * self.chosen_at < count < _MANY

@@ -219,3 +219,26 @@ def test_single_precision_is_not_used_where_it_would_matter():
 def test_a_batch_size_that_would_do_nothing_is_refused():
     with pytest.raises(InvalidStudy, match=r"analysis\.batch"):
         analyze(example("quadratic", analysis={"batch": 4}))
+
+
+@pytest.mark.parametrize("method", ["auto", "importance", "subset", "kriging"])
+def test_members_keep_their_pf_when_the_system_cannot_fail(method):
+    tables = {"system": {"fails_when": "g1 and g2"}, "analysis": {"method": method}}
+    result = analyze(study(1, "x1 > 2", "x1^2 < -1", **tables))
+    assert (result.system.pf, result.stop_reason) == (0, "no_failure_found")
+    assert 0 < result.system.pf_upper < 1e-3
+    assert_holds(result.limit_states["g1"], sf(2))
+
+
+def test_subset_simulation_resolves_a_rarer_limit_state_that_has_a_target():
+    fields = study(
+        2,
+        "x1 + 0.1*t > 3",
+        "x2 + sin(t) > 5.5",
+        end=5,
+        analysis={"method": "subset", "tolerance": 0.15},
+    )
+    fields["limit_state"]["g2"]["max_pf"] = 1e-6
+    rare = analyze(fields).limit_states["g2"]
+    assert rare.pf == pytest.approx(sf(4.5), rel=0.25)
+    assert rare.cumulative[-1] == rare.pf and not rare.target.met

@@ -31,7 +31,7 @@ _SUBSET_VARIANCE = 25  # the relative variance that one level adds, for each sam
 class Plan:
     sampler: Sampler
     samples: float  # about how many it will take; for subset simulation, in each level
-    bounds: Array | None = None  # if the system was never seen to fail: a bound for each mode
+    bounds: Array | None = None  # if the system was never seen to fail: each mode's bound, or 1
 
 
 def plan(trial: Trial, goals: Goals, method: str, rng: np.random.Generator) -> Plan:
@@ -49,13 +49,13 @@ def plan(trial: Trial, goals: Goals, method: str, rng: np.random.Generator) -> P
     if method == "monte_carlo" or (method == "auto" and cheap) or not trial.inputs.size:
         return Plan(MonteCarlo(), max(needed, 1))
     if method == "subset":
-        return _subset_plan(descend(trial, len(pf) - 1, start, rng), goals)
+        return _subset_plan(trial, descend(trial, len(pf) - 1, start, rng), goals)
     return _aim(trial, goals, start, rng, insist=method == "importance")
 
 
 def subset_plan(trial: Trial, goals: Goals, mode: int, rng: np.random.Generator) -> Plan:
     start = plain_sample(trial, level_size(trial, _pilot_size(trial)), rng)
-    return _subset_plan(descend(trial, mode, start, rng), goals)
+    return _subset_plan(trial, descend(trial, mode, start, rng), goals)
 
 
 def aimed_sampler(trial: Trial, goals: Goals, rng: np.random.Generator) -> Plan:
@@ -75,11 +75,12 @@ def _needed(variance: Array, pf: Array, goals: Goals) -> float:
     return float(np.max(variance / np.maximum(goals.allowed(pf) / _Z, 1e-150) ** 2))
 
 
-def _subset_plan(descent: Descent, goals: Goals) -> Plan:
+def _subset_plan(trial: Trial, descent: Descent, goals: Goals) -> Plan:
     sampler = Subset.after(descent)
     samples = _SUBSET_VARIANCE * (len(sampler.levels) + 1) * (_Z / goals.tolerance) ** 2
     bound = np.ones(sampler.modes)
-    bound[descent.mode] = _bound(descent)
+    whole = trial.study.is_series and descent.mode == sampler.modes - 1
+    bound[slice(None) if whole else descent.mode] = _bound(descent)
     return Plan(sampler, samples, None if descent.pf else bound)
 
 
@@ -107,12 +108,8 @@ def _aim(
 
     # A descent follows the slope, and so can pass by a region that has no slope towards it.
     count = level_size(trial, max(_pilot_size(trial), min(60 * trial.inputs.leading, 10_000)))
-    scouts = _failing(
-        trial,
-        Importance((), missed, 1.0),
-        count * (16 if trial.nodes + trial.inputs.size < 16 and not trial.margins.paid else 1),
-        rng,
-    )
+    cheap = trial.nodes + trial.inputs.size < 16 and not trial.margins.paid
+    scouts = _failing(trial, Importance((), missed, 1.0), count * (16 if cheap else 1), rng)
     sample, sampler = scouts, Importance((), missed)
     for _ in range(3):
         for mode in descents:
@@ -131,7 +128,7 @@ def _aim(
     if not (seeds if trial.study.is_series else modes - 1 in seeds):
         if trial.study.is_series:
             missed[-1] = min(missed.sum(), 1)
-        return Plan(sampler, count, missed)
+        return Plan(sampler, count, np.where(missed > 0, missed, 1))
 
     failed = danger(sample.worst) < 0
     pf = sample.weights @ failed
@@ -154,7 +151,7 @@ def _aim(
         and _SUBSET_VARIANCE * (levels * _Z / goals.tolerance) ** 2 < min(costs)
     ):
         chosen = _subset_plan(
-            descents.get(modes - 1) or descend(trial, modes - 1, start, rng), goals
+            trial, descents.get(modes - 1) or descend(trial, modes - 1, start, rng), goals
         )
         if chosen.bounds is None:
             return chosen

@@ -28,7 +28,9 @@ _MOST_PAID_CALLS = 200_000
 _WAVE_POINTS = 1e8  # between two reports of progress
 _REMOTE_POINTS = 2e7  # less than this is not worth sending to a cluster
 _NEGLIGIBLE = 1e-8  # a bound this low ends the search for a first failure
-_MOST_REFINEMENTS = 7
+_MOST_GRIDS = 8
+# The part of the allowed error by which Pf may change on the halved grid.
+_SMOOTH_GAP, _ROUGH_GAP = 0.8, 0.45
 
 
 @dataclass(frozen=True)
@@ -55,13 +57,9 @@ class Sampling:
         modes = np.arange(len(self.goals.floors))
         estimate = self._only(modes[-1])._settled(trial, chosen, missed)
         for mode in modes[:-1]:
-            if (
-                estimate.converged
-                and estimate.half_width[mode] > self.goals.allowed(estimate.pf)[mode]
-            ):
-                alone = self._only(
-                    mode, self.goals.allowed(estimate.pf)[mode] / self.goals.tolerance
-                )
+            allowed = self.goals.allowed(estimate.pf)[mode]
+            if estimate.converged and estimate.half_width[mode] > allowed:
+                alone = self._only(mode, allowed / self.goals.tolerance)
                 own = alone._settled(trial, subset_plan(trial, alone.goals, mode, self.rng), missed)
                 estimate = _with_mode(estimate, own, mode)
         return estimate
@@ -72,19 +70,27 @@ class Sampling:
         return replace(self, goals=Goals(self.goals.tolerance, floors, shares))
 
     def _settled(self, trial: Trial, chosen: Plan, missed: float) -> Estimate:
-        if chosen.bounds is not None:
-            enough = np.maximum(self.goals.allowed(0 * chosen.bounds), _NEGLIGIBLE)
-            if np.all(chosen.bounds <= enough):
-                return _no_failure(nothing_known(trial, chosen.sampler.name, chosen.bounds), True)
-        if not trial.inputs.size:
-            chosen = Plan(MonteCarlo(), 0)
-        for refinements in range(_MOST_REFINEMENTS + 1):
-            can_refine = (
-                refinements < _MOST_REFINEMENTS and 2 * trial.grid.intervals <= MOST_INTERVALS
-            )
+        if chosen.bounds is None:
+            return self._refined(trial, chosen, missed)
+        enough = np.maximum(self.goals.allowed(0 * chosen.bounds), _NEGLIGIBLE)
+        ruled_out = (chosen.bounds <= enough) & (chosen.bounds < 1)
+        if ruled_out.all():
+            return _no_failure(nothing_known(trial, chosen.sampler.name, chosen.bounds), True)
+        # The others are still to be measured, and must not wait for what will never be seen.
+        floors = np.where(ruled_out, np.inf, self.goals.floors)
+        shares = np.where(ruled_out | ruled_out[-1], np.inf, self.goals.shares)
+        others = replace(self, goals=Goals(self.goals.tolerance, floors, shares))
+        estimate = others._refined(trial, chosen, missed)
+        assert estimate.upper is not None
+        unseen = ruled_out & (estimate.pf == 0)
+        estimate = replace(estimate, upper=np.where(unseen, chosen.bounds, estimate.upper))
+        return _no_failure(estimate, estimate.converged) if unseen[-1] else estimate
+
+    def _refined(self, trial: Trial, chosen: Plan, missed: float) -> Estimate:
+        for _ in range(_MOST_GRIDS):
             pool = Pool(trial, chosen.sampler, missed)
             reason = self._fill(pool, chosen)
-            if reason != "time_grid" or not can_refine:
+            if reason != "time_grid" or 2 * trial.grid.intervals > MOST_INTERVALS:
                 break
             finer = time_grid(trial.study, trial.design, 2 * trial.grid.intervals)
             trial, missed = trial.on_grid(finer), missed / 2
@@ -106,14 +112,10 @@ class Sampling:
         # Each life is evaluated once, and at most twice more if it fails.
         calls = samples * trial.nodes * (1 if trial.nodes == 1 else 3)
         wanted = _FEWEST_REPLICATES // 3 if trial.grid.continuous else _FEWEST_REPLICATES
+        asked_for = self.most_samples or trial.study.analysis.max_samples or trial.margins.paid
         while True:
             # With no failure in this part of the budget, the rest could not reach the tolerance.
-            barren = not (
-                pool.total.pf.any()
-                or self.most_samples
-                or trial.study.analysis.max_samples
-                or trial.margins.paid
-            )
+            barren = not (asked_for or pool.total.pf[-1]) and self.goals.floors[-1] == 0
             by_samples = (budget / (_BARREN if barren else 1) - pool.total.samples) // samples
             by_calls = np.inf if trial.margins.paid else trial.meter.left / calls
             wave = int(min(wanted, by_samples, by_calls, max(_WAVE_POINTS // calls, 4)))
@@ -123,28 +125,32 @@ class Sampling:
                 self._run(pool, replicate, wave, wave * calls)
             except OutOfCalls:
                 return "max_calls"
-            estimate = pool.estimate()
-            self.report(estimate)
             self._unknown_warnings(pool)
-            allowed = self.goals.allowed(estimate.pf)
-            gap, doubt = pool.grid_gap()
-            if pool.replicates > 3 and np.any(
-                gap - 2 * doubt > (0.8 if trial.nested else 0.45) * allowed
-            ):
-                return "time_grid"
-            sampling = np.sum(pool.sampling_errors(), axis=0)[:, -1] / 2
-            room = _AIM * allowed - (estimate.half_width - sampling)
-            if pool.replicates >= _FEWEST_REPLICATES and np.all(sampling <= room):
+            verdict = self._verdict(pool)
+            if not isinstance(verdict, int):
+                return verdict
+            wanted = verdict
+
+    def _verdict(self, pool: Pool) -> StopReason | int:
+        """A reason to stop, or else how many more replicates to run."""
+        trial, estimate = pool.trial, pool.estimate()
+        self.report(estimate)
+        if not trial.inputs.size:
+            return "converged"
+        allowed, (gap, doubt) = self.goals.allowed(estimate.pf), pool.grid_gap()
+        most_gap = _SMOOTH_GAP if trial.nested else _ROUGH_GAP
+        if pool.replicates > 3 and np.any(gap - 2 * doubt > most_gap * allowed):
+            return "time_grid"
+        sampling = np.sum(pool.sampling_errors(), axis=0)[:, -1] / 2
+        room = _AIM * allowed - (estimate.half_width - sampling)
+        if pool.replicates >= _FEWEST_REPLICATES:
+            if np.all(sampling <= room):
                 return "converged"
-            if not trial.inputs.size:
-                return "converged"
-            if pool.replicates >= _FEWEST_REPLICATES and np.any(
-                (room < 0) & (sampling < allowed / 4)
-            ):
+            if np.any((room < 0) & (sampling < allowed / 4)):
                 return "stalled" if pool.unknown else "time_grid"
-            shortfall = np.max(sampling / np.maximum(room, allowed / 4))
-            total = pool.replicates * min(1.1 * min(shortfall, 10) ** 2, 4)
-            wanted = max(int(max(total, _FEWEST_REPLICATES)) - pool.replicates, 2)
+        shortfall = np.max(sampling / np.maximum(room, allowed / 4))
+        total = pool.replicates * min(1.1 * min(shortfall, 10) ** 2, 4)
+        return max(int(max(total, _FEWEST_REPLICATES)) - pool.replicates, 2)
 
     def _run(self, pool: Pool, replicate: Replicate, wave: int, points: float) -> None:
         self.context.monitor.check()
@@ -243,10 +249,11 @@ def _no_failure(estimate: Estimate, converged: bool) -> Estimate:
 
 def _with_mode(estimate: Estimate, other: Estimate, mode: int) -> Estimate:
     """Takes one mode's rows from `other`."""
-    names = ("pf", "lower", "upper", "by_period", "cumulative", "instantaneous")
-    for name in names:
+    for name in ("pf", "lower", "upper", "by_period"):
         getattr(estimate, name)[mode] = getattr(other, name)[mode]
-    for edge, other_edge in zip(estimate.band or (), other.band or (), strict=False):
-        edge[mode] = other_edge[mode]
+    mine, theirs = ([e.cumulative, e.instantaneous, *(e.band or ())] for e in (estimate, other))
+    for curves, others in zip(mine, theirs, strict=False):
+        if curves is not None and others is not None:
+            curves[mode] = np.interp(estimate.times, other.times, others[mode])
     estimate = replace(estimate, samples=estimate.samples + other.samples)
     return estimate if other.converged else stopped(estimate, other.stop_reason)

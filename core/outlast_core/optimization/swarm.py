@@ -51,6 +51,7 @@ def nsga2(landscape: Landscape, known: list[Array], rng: np.random.Generator) ->
     space = landscape.task.space
     population = space.latin_hypercube(max(24 + 4 * len(space), len(known)), rng)
     population[: len(known)] = known
+    population[-1] = descend(landscape, known[0]).point  # evolution is slow to find the cheap end
     _evolve(
         landscape,
         NSGA2(pop_size=len(population), sampling=population),

@@ -31,13 +31,13 @@ class Outcome:
 
 
 class Stopwatch(Monitor):
-    """When each call was made. The calls of a batch come at the same time."""
+    """When each call, or batch of calls, was made."""
 
     def __init__(self) -> None:
         self.times: list[float] = []
 
     def record(self, evaluations: Sequence[Evaluation]) -> None:
-        self.times += [time.perf_counter()] * len(evaluations)
+        self.times.append(time.perf_counter())
 
 
 def sine_histories(points: Sequence[Point]) -> list[Evaluation]:

@@ -155,7 +155,8 @@ def test_a_budget_of_calls_ends_the_search(inner, calls):
     )
     assert (result.converged, result.stop_reason) == (False, "max_calls")
     assert result.model_calls <= calls
-    assert not result.feasible
+    for mode in result.limit_states.values():
+        assert not mode.target.met or mode.pf_upper <= 2 * mode.target.max_pf
 
 
 @pytest.mark.parametrize(

@@ -165,14 +165,19 @@ class Surrogate:
         return len(next(iter(self.responses.values())).process.points) * 0.618034 % 1
 
     @cached_property
+    def briefest(self) -> float:
+        """The shortest time over which a response changes, as a part of the life."""
+        if not self.axes.temporal:
+            return np.inf
+        lengths = (r.process.hyper.lengths[-self.axes.temporal :] for r in self.responses.values())
+        return float(min(each.min() for each in lengths) / np.sqrt(12))
+
+    @property
     def instants_to_resolve(self) -> int:
         """How many instants of a life it takes to follow the standard deviation over time."""
         if not self.axes.temporal:
             return 2
-        shortest = min(
-            r.process.hyper.lengths[-self.axes.temporal :].min() for r in self.responses.values()
-        )
-        return int(np.clip(2 * np.sqrt(12) / shortest + 2, 6, 24))
+        return int(np.clip(2 / self.briefest + 2, 6, 24))
 
 
 @dataclass(frozen=True)

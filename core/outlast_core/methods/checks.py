@@ -15,30 +15,34 @@ from outlast_core.methods.candidates import Candidate, points_of
 from outlast_core.methods.learner import Learner
 from outlast_core.model.evaluator import Evaluator
 from outlast_core.model.trial import Trial
+from outlast_core.model.troughs import lesser_troughs
 from outlast_core.reliability.doubt import Doubt, allowed_doubt
 from outlast_core.reliability.estimate import Goals
 
 _DIRECTIONS = 256
 _LONGEST_GAP = 0.2  # of the life
-_MOST_GLANCES, _MOST_SECOND_LOOKS = 6, 4
+_MOST_GLANCES, _MOST_SECOND_LOOKS, _MOST_SOUNDINGS = 6, 4, 12
+_BRIEF = 0.04  # of the life
+_ADVERSE = 2.5  # standard deviations
 _UNSETTLED = 1.3  # of caution
 _BEYOND = 1.2  # standard deviations; a call this much further out also covers nearby directions
 
 
 class Checks:
-    """Probes look for another way to fail, glances at unvisited times, and an audit at the part of
-    the boundary that is furthest from any call."""
+    """Probes look for another way to fail, glances at unvisited times, soundings into brief
+    troughs, and an audit at the part of the boundary that is furthest from any call."""
 
     def __init__(self, evaluator: Evaluator, learner: Learner, rng: np.random.Generator) -> None:
         self._evaluator, self._learner, self._rng = evaluator, learner, rng
         self._probes = max(5, 3 + len(learner.training.axes) // 3)  # that are left
         self._glances, self._second_looks = _MOST_GLANCES, _MOST_SECOND_LOOKS
         self.audited = False  # since the surrogate last had to be improved
+        self._soundings = _MOST_SOUNDINGS
         self._fooled = False
 
     def fooled(self) -> None:
         """A check has shown the surrogate to be badly wrong, so the response has branches."""
-        self._probes = self._probes if self._fooled else max(self._probes, 2)
+        self._probes += 0 if self._fooled else 2
         self._fooled = True
 
     def due(self, trial: Trial, doubt: Doubt, goals: Goals, most: int) -> list[Candidate]:
@@ -51,6 +55,11 @@ class Checks:
             seen = training.points[~training.beyond_limits] if self._fooled else training.points
             checks = _blind_spots(self._evaluator, training, seen, trial, radius, count, self._rng)
             self._probes -= len(checks)
+        if (
+            count := min(self._soundings, most - len(checks))
+        ) and training.surrogate.briefest < _BRIEF:
+            checks += _near_misses(trial, count, self._rng)
+            self._soundings -= count
         node = _unvisited_instant(training, trial) if self._glances else None
         # One audit is not enough while a kinked response is being mispredicted.
         responses = training.surrogate.responses.values()
@@ -113,6 +122,20 @@ def _blind_spots(
         blind &= ~would_cover[:, index]
         blind[index] = False
     return chosen
+
+
+def _near_misses(trial: Trial, count: int, rng: np.random.Generator) -> list[Candidate]:
+    """The second trough of adverse lives. The depth of a brief one, as of a resonance, cannot be
+    told from calls on its flanks."""
+    anywhen = rng.integers(trial.nodes, size=_DIRECTIONS)
+    latent = _ADVERSE * _directions(trial, anywhen, rng)
+    margins = trial.limit_margins(trial.inputs.values(latent), _DIRECTIONS)
+    margin = margins[rng.integers(len(margins))]
+    nodes = lesser_troughs(margin)[:, 0]
+    deepest = np.argsort(margin[np.arange(_DIRECTIONS), nodes])[: _DIRECTIONS // 2]
+    return [
+        Candidate(trial.inputs, latent[i], int(nodes[i])) for i in rng.permutation(deepest)[:count]
+    ]
 
 
 def _unvisited_instant(training: Training, trial: Trial) -> int | None:

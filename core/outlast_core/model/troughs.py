@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from outlast_core.arrays import Array
+from outlast_core.arrays import Array, Indices
 
 _AROUND = np.arange(-2, 3)
 _HELD_BACK = 0.998  # a margin that only touches zero must not be carried past it
@@ -26,3 +26,14 @@ def trough(margin: Array, times: Array) -> tuple[Array, Array]:
         dip = x * (slope + x * (second / 2 + x * (third / 6 + x * fourth / 24)))
         smooth &= dip < 0
         return c + np.where(smooth, _HELD_BACK * dip, 0), node + np.where(smooth, x, 0)
+
+
+def lesser_troughs(margin: Array) -> Indices:
+    """The nodes of each row's second and third lowest troughs; 0 where it has no more."""
+    padded = np.pad(margin, ((0, 0), (1, 1)), constant_values=np.inf)
+    troughs = np.where((margin <= padded[:, :-2]) & (margin < padded[:, 2:]), margin, np.inf)
+    rows, nodes = np.arange(len(margin)), []
+    for _ in range(3):
+        nodes.append(troughs.argmin(axis=1))
+        troughs[rows, nodes[-1]] = np.inf
+    return np.column_stack(nodes[1:])

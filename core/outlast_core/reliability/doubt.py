@@ -12,6 +12,7 @@ from outlast_core.kriging.screening import at_points
 from outlast_core.model.black_box import inequalities
 from outlast_core.model.margins import Margins
 from outlast_core.model.trial import Trial
+from outlast_core.model.troughs import lesser_troughs
 from outlast_core.parallel import map_on_threads, slices
 from outlast_core.reliability.estimate import Goals
 from outlast_core.reliability.importance import Importance
@@ -150,7 +151,8 @@ def _verdicts(
         if not trial.inputs.gaussian_drivers:
             others = (np.arange(_OTHER_INSTANTS) + rng.random((count, 1))) / _OTHER_INSTANTS
             others *= trial.nodes - 1
-            nodes = np.hstack([nodes, others if trial.grid.continuous else others.round()])
+            lesser = [lesser_troughs(margin) for margin in margins[: len(study.limit_states)]]
+            nodes = np.hstack([nodes, *lesser, others if trial.grid.continuous else others.round()])
     chosen = at_points(values, (count, trial.nodes), rows[:, None], nodes)
     means, deviations = surrogate.predict(chosen, nodes.shape)
     with np.errstate(all="ignore"):

@@ -81,7 +81,7 @@ def _next_threshold(margins: Array, weights: Array) -> float:
     effective = np.cumsum(weights[order]) ** 2 / np.cumsum(weights[order] ** 2)
     # Unequal weights come from evenly spread lives, of which fewer will do.
     enough = len(margins) // (_CHAIN if np.ptp(weights) == 0 else 6 * _CHAIN)
-    if np.ptp(weights) and effective[max(np.sum(margins < 0) - 1, 0)] > enough / 6:
+    if np.ptp(weights) and effective[max(int(np.sum(margins < 0)) - 1, 0)] > enough / 6:
         return 0.0
     last_short = int(np.flatnonzero(effective <= enough + 0.5).max(initial=0))
     return max(float(margins[order[: last_short + 2][-1]]), 0.0)

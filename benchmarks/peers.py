@@ -92,6 +92,7 @@ def uqpy_four_branch() -> Figures:
     # UQpy imports PyTorch for one type annotation.
     sys.modules["torch"] = types.SimpleNamespace(Tensor=type("Tensor", (), {}))  # type: ignore[assignment]
     import UQpy as uq
+    from scipy.stats import qmc
 
     source = (
         "def g(samples):\n"
@@ -119,11 +120,12 @@ def uqpy_four_branch() -> Figures:
         runmodel_object=model,
         surrogate=surrogate,
         learning_function=uq.UFunction(),
-        samples=uq.MonteCarloSampling(marginals, nsamples=12, random_state=1).samples,
+        # Spread widely: from twelve plain samples it sees no failure, and stops at once.
+        samples=qmc.LatinHypercube(2, seed=1).random(12) * 9 - 4.5,
         learning_nsamples=10_000,
         random_state=1,
     )
-    learning.run(nsamples=60)
+    learning.run(nsamples=52)
     return {"seconds": time.perf_counter() - start, "calls": len(learning.samples)}
 
 

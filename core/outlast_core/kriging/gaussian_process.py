@@ -11,7 +11,7 @@ from outlast_core.kriging.kernels import SQUARED_EXPONENTIAL, Kernel, squared_di
 from outlast_core.parallel import map_on_threads, slices
 
 _LONGEST_DELAY = 12.0  # lengths
-_BLOCK_NUMBERS = 2**15  # correlations worked on at once; two such blocks fit a core's cache
+_BLOCK_NUMBERS = 2**18  # correlations worked on at once
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,8 @@ from outlast_core.uncertainty.processes import (
     PulseProcess,
 )
 
-_BLOCK_POINTS = 2**16  # a few arrays of this many doubles fit a core's cache
+# Smaller blocks would fit a core's own cache, but threads would then queue for the interpreter.
+_BLOCK_POINTS = 2**19
 _DETECTION = ""  # the slot that decides whether an inspection sees damage; no input has this name
 
 

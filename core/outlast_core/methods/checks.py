@@ -1,6 +1,6 @@
 """Calls that test a surrogate which is already sure of itself.
 
-They go by distance alone, since the surrogate's own variance is what is being tested. One that has
+They do not take the surrogate's own variance at its word. One that has
 seen a single smooth branch of a response, or only its ends in time, can be both sure and wrong.
 """
 
@@ -22,6 +22,7 @@ from outlast_core.reliability.estimate import Goals
 _DIRECTIONS = 256
 _LONGEST_GAP = 0.2  # of the life
 _MOST_GLANCES, _MOST_SECOND_LOOKS, _MOST_SOUNDINGS = 6, 4, 12
+_MOST_HOLES = 2
 _BRIEF = 0.04  # of the life
 _ADVERSE = 2.5  # standard deviations
 _UNSETTLED = 1.3  # of caution
@@ -30,14 +31,14 @@ _BEYOND = 1.2  # standard deviations; a call this much further out also covers n
 
 class Checks:
     """Probes look for another way to fail, glances at unvisited times, soundings into brief
-    troughs, and an audit at the part of the boundary that is furthest from any call."""
+    troughs, holes where calls are sparse, and an audit at the boundary's least visited part."""
 
     def __init__(self, evaluator: Evaluator, learner: Learner, rng: np.random.Generator) -> None:
         self._evaluator, self._learner, self._rng = evaluator, learner, rng
         self._probes = max(5, 3 + len(learner.training.axes) // 3)  # that are left
         self._glances, self._second_looks = _MOST_GLANCES, _MOST_SECOND_LOOKS
         self.audited = False  # since the surrogate last had to be improved
-        self._soundings = _MOST_SOUNDINGS
+        self._soundings, self._holes = _MOST_SOUNDINGS, _MOST_HOLES
         self._fooled = False
 
     def fooled(self) -> None:
@@ -60,6 +61,13 @@ class Checks:
         ) and training.surrogate.briefest < _BRIEF:
             checks += _near_misses(trial, count, self._rng)
             self._soundings -= count
+        if count := min(self._holes, most - len(checks)):
+            # What is thought safe by a fair margin, but would not be if the errors were doubled.
+            stakes = doubt.weights * special.ndtr(-doubt.scores / 2) * (doubt.scores > 3)
+            stakes *= stakes.sum(axis=0) > 2 * allowed_doubt(goals, doubt.pf)
+            holes = self._learner.most_telling(trial.inputs, doubt, stakes, count)
+            self._holes -= len(holes)
+            checks += holes
         node = _unvisited_instant(training, trial) if self._glances else None
         # One audit is not enough while a kinked response is being mispredicted.
         responses = training.surrogate.responses.values()

@@ -26,7 +26,7 @@ _BAND = 1.96 * np.sqrt(2 * np.pi)
 _WORTH_A_SEARCH, _VERY_SURE = 1e-6, 20
 _FEW_INPUTS = 6
 _OTHER_INSTANTS = 6
-_CERTAIN = 4.5  # standard deviations
+_CERTAIN = 3.8  # standard deviations
 _PESSIMISM = 2.0  # standard deviations; the search heads for where failure is this plausible
 _SMALLEST_PF = 1e-9  # below this, Pf is bounded and not measured
 

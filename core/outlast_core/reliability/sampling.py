@@ -15,7 +15,6 @@ from outlast_core.reliability.estimate import Estimate, Goals
 from outlast_core.reliability.intervals import Pool
 from outlast_core.reliability.planning import Plan, plan, subset_plan
 from outlast_core.reliability.resolution import resolved
-from outlast_core.reliability.samplers import MonteCarlo
 from outlast_core.reliability.tally import Replicate
 from outlast_core.results import StopReason
 

@@ -188,8 +188,11 @@ class AdaptiveKriging(SampledMethod):
             return []
         # Modes that are already good enough make no claim on the next call.
         stakes = standing.stakes * (standing.stakes.sum(axis=0) >= min(0.7, standing.excess / 2))
-        rest = count - len(checks)
-        return checks + (learner.most_telling(trial.inputs, doubt, stakes, rest) if rest else [])
+        telling = (
+            learner.most_telling(trial.inputs, doubt, stakes, count) if len(checks) < count else []
+        )
+        distinct = {(each.latent.tobytes(), each.node): each for each in checks + telling}
+        return list(distinct.values())[:count]
 
     def _judged(self, estimate: Estimate, goals: Goals) -> Estimate:
         training = self._learner.training

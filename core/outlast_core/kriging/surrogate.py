@@ -13,7 +13,7 @@ from outlast_core.kriging.response import Response
 from outlast_core.kriging.screening import screened
 from outlast_core.model.black_box import BlackBox
 from outlast_core.model.evaluator import stack
-from outlast_core.model.margins import FormulaMargins
+from outlast_core.model.margins import JUST_BELOW, FormulaMargins
 
 _SCREENED_FROM = 48  # nodes
 # The standard deviations over which an output's doubt is carried through a formula.
@@ -118,7 +118,7 @@ class Surrogate:
             bound = self.responses[threshold.output].warp(threshold.bound(values))
             mean = means[threshold.output]
             margin = mean - bound if threshold.sign > 0 else bound - mean
-            margins.append(margin if self.box.inequalities[index].strict else margin - 1e-200)
+            margins.append(margin if self.box.inequalities[index].strict else margin - JUST_BELOW)
         return margins
 
     def _through_formula(self, leaf: int, values: Values, outputs: dict[int, Array]) -> Array:

@@ -9,7 +9,7 @@ from outlast_core.arrays import Array, Values
 from outlast_core.formulas import Inequality, Program
 from outlast_core.model.evaluator import Evaluator
 
-_JUST_BELOW = 1e-200  # takes a margin of exactly zero below zero, and changes no other
+JUST_BELOW = 1e-200  # takes a margin of exactly zero below zero, and changes no other
 
 
 class Margins(Protocol):
@@ -30,7 +30,7 @@ class FormulaMargins:
 
     def __call__(self, values: Values, shape: tuple[int, ...]) -> list[Array | float]:
         margins = zip(self._program(values), self._strict, strict=True)
-        return [margin if strict else margin - _JUST_BELOW for margin, strict in margins]
+        return [margin if strict else margin - JUST_BELOW for margin, strict in margins]
 
 
 class SimulatedMargins:

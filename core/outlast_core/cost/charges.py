@@ -14,9 +14,9 @@ from outlast_core.arrays import Array, Indices, Mask, Values
 from outlast_core.cost.present_value import Charges, Ledger
 from outlast_core.cost.repairs import paid
 from outlast_core.model.grid import time_grid
-from outlast_core.model.inputs import Rebuilding
 from outlast_core.model.limit_state import LimitStateFunction
 from outlast_core.model.nodes import at_points
+from outlast_core.model.renewals import Rebuilding
 from outlast_core.parallel import map_on_threads, slices
 from outlast_core.reliability.source import Source
 

@@ -10,6 +10,7 @@ from outlast_core.cost.charges import on_charging_grid, sampled_charges
 from outlast_core.cost.mean_outputs import MeanOutputs
 from outlast_core.cost.present_value import Charges, Ledger, ledger
 from outlast_core.methods.base import Method, Run, SampledMethod
+from outlast_core.methods.learning.method import LearningMethod
 from outlast_core.model.black_box import model_decides_failure
 from outlast_core.model.evaluator import OutOfCalls
 from outlast_core.model.limit_state import LimitStateFunction
@@ -100,5 +101,5 @@ class Pricing:
         """Whether it takes a margin or an output to say who pays."""
         study = self._run.study
         samples_lives = study.cost.inspection is not None or study.has_uncertain_failure_cost
-        learnt = model_decides_failure(study) or study.analysis.method == "kriging"
+        learnt = model_decides_failure(study) or isinstance(self._method, LearningMethod)
         return samples_lives and (study.is_conditional or bool(study.states)) and learnt

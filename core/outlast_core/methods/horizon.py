@@ -27,14 +27,12 @@ def refined_lives(
 ) -> dict[str, RemainingLife]:
     """Calls are spent on it only for a structure that stands, whose owner has asked just this."""
     study = run.study
-    lives = remaining_lives(study, estimate)
+    lives = remaining_lives(study, estimate, system_by_all=False)
     free = isinstance(method, Direct) and not model_decides_failure(study)
     wanted = isinstance(method, SampledMethod) and (free or study.is_conditional)
-    if not (wanted and estimate.converged and study.time and study.time.nodes is None):
-        return lives
-    own = remaining_lives(study, estimate, system_by_all=False)
-    own = {mode: _refined(run, type(method), design, mode, life) for mode, life in own.items()}
-    return with_least_for_the_system(study, own)
+    if wanted and estimate.converged and study.time and study.time.nodes is None:
+        lives = {mode: _refined(run, type(method), design, mode, x) for mode, x in lives.items()}
+    return with_least_for_the_system(study, lives)
 
 
 def _refined(

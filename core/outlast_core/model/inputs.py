@@ -6,63 +6,33 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from outlast_core.arrays import Array, Design, Indices, Mask, Precision, Values
-from outlast_core.errors import InvalidStudy
+from outlast_core.model.correlations import correlating_factor, midlife_marginals
 from outlast_core.model.footprint import block_points
-from outlast_core.model.grid import Event, TimeGrid
+from outlast_core.model.grid import TimeGrid
 from outlast_core.model.path_values import PathValues
+from outlast_core.model.process_paths import paths_of
+from outlast_core.model.renewals import DETECTION, Rebuilding, scores_drawn_anew, sent_for_repair
 from outlast_core.model.states.paths import Solution, StatePaths
 from outlast_core.model.states.solver import Solver
+from outlast_core.model.updating.evidence import Evidence
 from outlast_core.study import Indication, Measurement, Study
-from outlast_core.uncertainty import nataf
 from outlast_core.uncertainty.blocks import Blocks
 from outlast_core.uncertainty.conditional import RandomVariables
-from outlast_core.uncertainty.distributions import Distribution
 from outlast_core.uncertainty.gaussian_paths import GaussianPaths
 from outlast_core.uncertainty.normals import single_normals
 from outlast_core.uncertainty.paths import (
-    BrownianGrowth,
     Course,
-    GammaWear,
-    GaussianLoad,
-    Paths,
     Stretch,
 )
 from outlast_core.uncertainty.processes import (
-    BlockProcess,
     FormulaProcess,
-    GammaProcess,
-    GaussianProcess,
-    GeometricBrownianMotion,
-    PulseProcess,
 )
 from outlast_core.uncertainty.pulses import Pulses, PulseTrain
 
-_DETECTION = ""  # the slot that decides whether an inspection sees damage; no input has this name
-
-
 _LAST_TRAINS = threading.local()
 _JUST_AFTER = 1e-12  # of the life: t at the first node past `time.now`, so that `t > now` holds
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """What observations make of each realization: eq. 11.4. A negative margin lets it count."""
-
-    weights: Array  # if it is kept
-    chances: Array  # of its being kept
-    rejection: Array  # the margin that decides that
-    findings: Array  # (realizations, findings): margins
-
-
-@dataclass(frozen=True)
-class Rebuilding:
-    """The realizations that are rebuilt at one event, and their variables' new normal scores."""
-
-    rebuilt: Mask  # (samples, 1)
-    scores: Mapping[str, Array]  # likewise
 
 
 @dataclass(frozen=True)
@@ -84,20 +54,22 @@ class Inputs:
         self.study, self.design, self.grid = study, dict(design), grid
         self.variables = RandomVariables(study.random, design)
         self.distributions = self.variables.unconditional
-        self._paths = _paths_of(study, design, grid.times)
+        self._paths = paths_of(study, design, grid.times)
         self.pulses = {name: p for name, p in self._paths.items() if isinstance(p, Pulses)}
         self.block_loads = [name for name, p in self._paths.items() if isinstance(p, Blocks)]
-        self._variable_mix = self._mix(list(study.random), self.distributions)
-        self._process_mix = self._mix(list(self._paths), self._process_marginals())
+        self._variable_mix = correlating_factor(
+            study, design, list(study.random), self.distributions
+        )
+        marginals = midlife_marginals(study, design, grid.times)
+        self._process_mix = correlating_factor(study, design, list(self._paths), marginals)
         self.variables.check(self.normal_scores)
         self.solver = solver  # for a model inside the rates
         self.states = StatePaths(study, design, grid, solver) if study.states else None
 
-        plans = [plan for plan in (study.cost.maintenance, study.cost.inspection) if plan]
         self._slots = sorted(
-            {name for plan in plans for name in plan.redraw}
+            {name for plan in study.cost.plans for name in plan.redraw}
             | {name for name, paths in self._paths.items() if paths.takes_overall}
-            | ({_DETECTION} if study.cost.inspection else set())
+            | ({DETECTION} if study.cost.inspection else set())
         )
         self.auxiliary = slice(len(study.random), len(study.random) + _auxiliary_numbers(study))
         self.rebuildings: Mapping[int, Rebuilding] = {}  # by the stretch that follows
@@ -179,9 +151,11 @@ class Inputs:
             slots = self._slots_of(u, index)
             if index:
                 event = self.grid.events[index - 1]
-                repaired = self._inspect(event, parts[-1], slots, len(u))
+                repaired = sent_for_repair(self.study, event, parts[-1], slots, len(u))
                 repairs.append(repaired[:, 0])
-                variables |= self._redrawn(event, repaired, variables, slots)
+                if event.renewal or event.inspection:
+                    anew = scores_drawn_anew(self.study, event, slots)
+                    variables |= self.variables.redrawn(variables, anew, repaired | event.renewal)
                 renewed = np.ones((1, 1), bool) if event.renewal else repaired
                 if rebuilding := self.rebuildings.get(index):
                     variables |= self.variables.redrawn(
@@ -263,32 +237,6 @@ class Inputs:
             for offset, name in enumerate(self._slots)
         }
 
-    def _inspect(
-        self, event: Event, before: Values, slots: Mapping[str, Array], count: int
-    ) -> Mask:
-        plan = self.study.cost.inspection
-        # What is renewed anyway is not repaired.
-        if plan is None or event.renewal or not event.inspection:
-            return np.zeros((count, 1), bool)
-        now = {name: np.atleast_2d(value)[:, -1:] for name, value in before.items()}
-        excess, detection = plan.damage(now) - plan.threshold(now), plan.detection(now)
-        if np.isnan(excess).any():
-            raise InvalidStudy.at(plan.damage.field, f"gives NaN at t = {event.time:g}")
-        if not np.all((excess <= 0) | ((detection >= 0) & (detection <= 1))):
-            raise InvalidStudy.at(
-                plan.detection.field, f"is not within 0 to 1 at t = {event.time:g}"
-            )
-        return (excess > 0) & (special.ndtr(slots[_DETECTION]) < detection)
-
-    def _redrawn(
-        self, event: Event, repaired: Mask, variables: Values, slots: Mapping[str, Array]
-    ) -> dict[str, Array | float]:
-        if not (event.renewal or event.inspection):
-            return {}
-        plan = self.study.cost.maintenance if event.renewal else self.study.cost.inspection
-        scores = {name: slots[name] for name in (plan.redraw if plan else ())}
-        return self.variables.redrawn(variables, scores, repaired | event.renewal)
-
     def _joined(self, parts: Sequence[dict[str, Array | float]]) -> dict[str, Array | float]:
         joined = dict(parts[0])
         widths = [stretch.stop - stretch.start for stretch in self.grid.stretches]
@@ -308,52 +256,8 @@ class Inputs:
         weights = self._process_mix[index].astype(u.dtype)
         return np.sum([weights[j] * u[:, columns[j]] for j in np.flatnonzero(weights)], axis=0)
 
-    def _process_marginals(self) -> dict[str, Distribution]:
-        midlife = {**self.design, "t": float(self.grid.times[[0, -1]].mean())}
-        return {
-            name: process.marginal.at(midlife)
-            for name, process in self.study.processes.items()
-            if isinstance(process, GaussianProcess)
-        }
-
-    def _mix(self, names: list[str], marginals: Mapping[str, Distribution]) -> Array | None:
-        """The Cholesky factor that correlates these inputs, or None if they are independent."""
-        pairs = {}
-        for pair in self.study.correlations:
-            if pair.first not in names:
-                continue
-            rho = pair.rho.scalar(self.design)
-            if pair.first in marginals:
-                try:
-                    rho = nataf.normal_correlation(
-                        marginals[pair.first], marginals[pair.second], rho
-                    )
-                except ValueError as error:
-                    raise InvalidStudy.at(pair.rho.field, str(error)) from None
-            pairs[pair.first, pair.second] = rho
-        return nataf.cholesky(names, pairs) if pairs else None
-
 
 def _auxiliary_numbers(study: Study) -> int:
     """One decides whether a realization is kept, and a second which mode it is moved to."""
     kinds = {type(observation) for observation in study.observations.values()}
     return 2 if Measurement in kinds else int(Indication in kinds)
-
-
-def _paths_of(study: Study, design: Design, times: Array) -> dict[str, Paths]:
-    paths: dict[str, Paths] = {}
-    for name, process in study.processes.items():
-        match process:
-            case GaussianProcess():
-                paths[name] = GaussianLoad(process, design, times)
-            case GeometricBrownianMotion():
-                paths[name] = BrownianGrowth(process, times)
-            case GammaProcess():
-                paths[name] = GammaWear(process, times)
-            case BlockProcess():
-                paths[name] = Blocks(process, design, times)
-            case PulseProcess():
-                # Instants that the study fixes see only the pulses that act at them.
-                fixed = study.time is not None and study.time.nodes is not None
-                paths[name] = Pulses(process, design, times, stretched=not fixed)
-    return paths

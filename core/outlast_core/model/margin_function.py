@@ -11,13 +11,14 @@ from outlast_core.model.black_box import inequalities, observes_model
 from outlast_core.model.bridge import ONE_SIDED_SHARE, OVERSHOOT, dip_shares
 from outlast_core.model.evaluator import Meter
 from outlast_core.model.grid import TimeGrid, time_grid
-from outlast_core.model.inputs import Evidence, Inputs
+from outlast_core.model.inputs import Inputs
 from outlast_core.model.margins import FormulaMargins, Margins, robust_spread
 from outlast_core.model.minima import interpolated_minimum, with_interpolated_minima
 from outlast_core.model.path_values import PathValues
 from outlast_core.model.pulse_edges import margins_with_pulses
 from outlast_core.model.states.edges import margins_at_edges
 from outlast_core.model.states.solver import solver_behind
+from outlast_core.model.updating.evidence import Evidence
 from outlast_core.model.updating.inputs import UpdatedInputs
 from outlast_core.model.updating.observed import on_nodes
 from outlast_core.parallel import map_on_threads, slices

@@ -7,7 +7,7 @@ import numpy as np
 from outlast_core.arrays import Array
 from outlast_core.model.limit_state import LimitStateFunction
 from outlast_core.model.space import DesignSpace
-from outlast_core.reliability.estimate import Goals
+from outlast_core.reliability.estimate import Z_95, Goals
 from outlast_core.reliability.importance import Importance, reweighted
 from outlast_core.reliability.planning import Plan, reusable_plan
 from outlast_core.reliability.responses import ResponseImportance
@@ -52,14 +52,21 @@ class Population:
         return u, self.sampler.ratios(g, u) / self.count
 
 
+@dataclass(frozen=True)
+class _Fitted:
+    point: Array
+    tolerance: float
+    plan: Plan
+
+
 class Populations:
     """Makes them all from one seed, and remembers the importance densities that it has fitted."""
 
     def __init__(self, space: DesignSpace, rng: np.random.Generator) -> None:
         self._space, self._rng = space, rng
         self._seed = int(rng.integers(2**63))
-        self._plans: list[tuple[Array, float, Plan]] = []  # each with its point and tolerance
-        self._outdated: list[tuple[Array, float, Plan]] = []
+        self._plans: list[_Fitted] = []
+        self._outdated: list[_Fitted] = []
 
     def forget(self) -> None:
         """For when the limit-state function has changed."""
@@ -70,7 +77,7 @@ class Populations:
     ) -> Population:
         """Drawn near the failures of these designs, if those that matter are rare."""
         first, rarest = functions[0], float(goals.floors.min())
-        needed, factor = (1.96 / goals.tolerance) ** 2 / rarest, 1
+        needed, factor = (Z_95 / goals.tolerance) ** 2 / rarest, 1
         sampler: Importance | ResponseImportance | None = None
         if first.study.analysis.method == "monte_carlo":
             factor = _PLAIN_FACTOR
@@ -93,22 +100,27 @@ class Populations:
 
     def _plan(self, g: LimitStateFunction, goals: Goals, *, rough: bool) -> Plan:
         point = self._space.point(g.design)
-        for known, tolerance, plan in reversed(self._plans):
-            if np.abs(point - known).max() < _NEARBY and plan.bounds is None:
-                return replace(plan, samples=plan.samples * (tolerance / goals.tolerance) ** 2)
-        for known, tolerance, plan in reversed(self._outdated if rough else []):
-            if np.abs(point - known).max() < _NEARBY and plan.bounds is None:
-                plan = replace(plan, samples=plan.samples * (tolerance / goals.tolerance) ** 2)
-                if self._still_serves(g, goals, plan):
-                    return plan
-                break
+        if plan := _latest_nearby(self._plans, point, goals):
+            return plan
+        plan = _latest_nearby(self._outdated, point, goals) if rough else None
+        if plan and self._still_serves(g, goals, plan):
+            return plan
         plan = reusable_plan(g, goals, self._rng)
-        self._plans.append((point, goals.tolerance, plan))
+        self._plans.append(_Fitted(point, goals.tolerance, plan))
         return plan
 
     def _still_serves(self, g: LimitStateFunction, goals: Goals, plan: Plan) -> bool:
         trial = Sample.join(list(plan.sampler.replicate(g, _TRIAL_SAMPLES, self._rng)))
         pf, squares = (trial.weights**power @ (trial.worst < 0) for power in (1, 2))
-        needed = _TRIAL_SAMPLES * squares * (1.96 / goals.allowed(pf)) ** 2
+        needed = _TRIAL_SAMPLES * squares * (Z_95 / goals.allowed(pf)) ** 2
         shown = pf**2 > _FEWEST_IN_TRIAL * squares
         return bool(shown[-1] and needed.max() < _MOST_LOSS * max(plan.samples, ROUGH.fewest))
+
+
+def _latest_nearby(known: list[_Fitted], point: Array, goals: Goals) -> Plan | None:
+    """With the samples that it would need for these goals."""
+    for each in reversed(known):
+        if np.abs(point - each.point).max() < _NEARBY and each.plan.bounds is None:
+            factor = (each.tolerance / goals.tolerance) ** 2
+            return replace(each.plan, samples=factor * each.plan.samples)
+    return None

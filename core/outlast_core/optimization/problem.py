@@ -56,8 +56,7 @@ class DesignProblem:
         cost, space = self.study.cost, self.space
         names = zip(space.variables, space.discrete, strict=True)
         continuous = {name for name, discrete in names if not discrete}
-        plans = [plan for plan in (cost.maintenance, cost.inspection) if plan]
-        return [plan for plan in plans if plan.interval.names & continuous]
+        return [plan for plan in cost.plans if plan.interval.names & continuous]
 
     def ledger(self, point: Array) -> Ledger:
         """As a search sees it, with nothing to gain by slipping an event past a period's end."""
@@ -104,10 +103,9 @@ def check_optimizable(study: Study) -> None:
     space, cost, problems = DesignSpace(study), study.cost, []
     if not len(space):
         problems.append(Problem("design", "needs a variable with a range or choices to optimize"))
-    plans = [plan for plan in (cost.maintenance, cost.inspection) if plan]
     if not (
         cost.failure
-        or plans
+        or cost.plans
         or any(f.names for f in (cost.initial, cost.operation, cost.end_of_life))
     ):
         problems.append(

@@ -39,6 +39,20 @@ class _Margins:
     found: SampleMargins
 
 
+class _Draws:
+    """A population's samples and weights. They depend on how u is laid out, not on the design."""
+
+    def __init__(self, population: Population) -> None:
+        self._population = population
+        self._last: tuple[tuple[int, int], Array, Array] | None = None
+
+    def laid_out_for(self, g: LimitStateFunction) -> tuple[Array, Array]:
+        layout = (g.inputs.size, g.inputs.leading)
+        if self._last is None or self._last[0] != layout:
+            self._last = (layout, *self._population.draw(g))
+        return self._last[1:]
+
+
 class SampledObjective(Objective):
     """A target's slack is a quantile of the worst margin, which has a slope where Pf is 0 or 1.
 
@@ -53,7 +67,7 @@ class SampledObjective(Objective):
         population: Population,
     ) -> None:
         super().__init__(problem, offsets)
-        self._anchor, self._population, study = anchor, population, problem.study
+        self._anchor, study = anchor, problem.study
         self._ends = period_ends(study)
         self._rows = [study.modes.index(mode) for mode in study.targets]
         self._limits = np.array([target.max_pf for target in study.targets.values()])
@@ -65,8 +79,9 @@ class SampledObjective(Objective):
         self._by_period = bool(study.time and (study.cost.failure or any(per_period)))
         count = min(len(self._ends), _MOST_CHECKPOINTS) if self._by_period else 1
         self._checkpoints = np.linspace(len(self._ends) - 1, 0, count).round().astype(int)[::-1]
-        # By the number of samples: the layout of u, u itself, and the weights.
-        self._draws: dict[int, tuple[tuple[int, int], Array, Array]] = {}
+        self._draws = _Draws(population)
+        fewer = min(population.count, _CHARGED_SAMPLES)
+        self._charged_draws = _Draws(replace(population, count=fewer))
         if study.has_uncertain_failure_cost:
             self.step = _CHARGED_STEP
         self._last: _Margins | None = None
@@ -110,16 +125,9 @@ class SampledObjective(Objective):
 
     def _margins(self, point: Array) -> _Margins:
         g = self._function(point)
-        u, weights = self._drawn(g, self._population)
+        u, weights = self._draws.laid_out_for(g)
         self._last, self._last_influential = _Margins(point, u, weights, self._of(g, u)), None
         return self._last
-
-    def _drawn(self, g: LimitStateFunction, population: Population) -> tuple[Array, Array]:
-        """Samples and weights depend on how u is laid out, not on the design."""
-        layout, known = (g.inputs.size, g.inputs.leading), self._draws.get(population.count)
-        if known is None or known[0] != layout:
-            known = self._draws[population.count] = (layout, *population.draw(g))
-        return known[1:]
 
     def _of(self, g: LimitStateFunction, u: Array) -> SampleMargins:
         return SampleMargins.of(g, u, self._ends[self._checkpoints] if self._by_period else None)
@@ -134,7 +142,7 @@ class SampledObjective(Objective):
     def _evidence_factor(self) -> float:
         """The population is drawn for failure, and knows the evidence's changes better than it."""
         g, study = self._anchor, self.problem.study
-        u, weights = self._drawn(g, self._population)
+        u, weights = self._draws.laid_out_for(g)
         rng = self.problem.run.context.random("evidence")
         evidence = posterior_of(g, study.analysis.tolerance, rng).evidence
         return evidence / max(float(weights @ self._of(g, u).counted), 1e-300) or 1.0
@@ -151,10 +159,8 @@ class SampledObjective(Objective):
         """The cost of failure by each realization's own history, over that by the ledger."""
         if not self.problem.study.has_uncertain_failure_cost:
             return 1.0
-        g, population = on_charging_grid(self._function(point)), self._population
-        # One fewer than the population, so that the two are kept apart.
-        fewer = replace(population, count=min(population.count, _CHARGED_SAMPLES) - 1 or 1)
-        u, weights = self._drawn(g, fewer)
+        g = on_charging_grid(self._function(point))
+        u, weights = self._charged_draws.laid_out_for(g)
         ledger, rng = self.problem.ledger(point), self.problem.run.context.random("charges")
         return counts(g, ledger, u, weights * g.weights(u), rng).over_reference(ledger)
 

@@ -14,7 +14,7 @@ from outlast_core.model.inputs import Inputs
 from outlast_core.model.limit_state import LimitStateFunction
 from outlast_core.parallel import slices
 from outlast_core.reliability.importance import TIME_BINS, Importance
-from outlast_core.reliability.samplers import Sample, sobol_normals
+from outlast_core.reliability.samplers import ImportanceSampler, Sample, sobol_normals
 from outlast_core.reliability.subset import failure_margin
 from outlast_core.uncertainty.pulses import PulseTrain
 
@@ -86,10 +86,9 @@ class _Arrivals:
 
 
 @dataclass(frozen=True)
-class CoincidenceImportance:
+class CoincidenceImportance(ImportanceSampler):
     ordinary: Importance
     components: tuple[_Component, ...]
-    name = "importance"
 
     @property
     def missed(self) -> Array:
@@ -98,12 +97,6 @@ class CoincidenceImportance:
     @property
     def ordinary_share(self) -> float:
         return 1 - sum(component.share for component in self.components)
-
-    def replicate(
-        self, g: LimitStateFunction, count: int, rng: np.random.Generator
-    ) -> Iterator[Sample]:
-        for u in self.draw(g, count, rng):
-            yield Sample(u, self.ratios(g, u) / count, g.worst(u))
 
     def unseen(self, samples: int) -> Array:
         return self.ordinary.unseen(max(int(self.ordinary_share * samples), 1))
@@ -120,7 +113,6 @@ class CoincidenceImportance:
             yield u
 
     def ratios(self, g: LimitStateFunction, u: Array) -> Array:
-        """The true density over the mixture's."""
         densities = self.ordinary_share / self.ordinary.ratios(g, u)
         for rows in slices(len(u), g.block):
             arrivals = _arrivals(g.prior_inputs, u[rows], {x.anchor for x in self.components})

@@ -6,7 +6,7 @@ import numpy as np
 
 from outlast_core.arrays import Array
 from outlast_core.model.limit_state import LimitStateFunction
-from outlast_core.reliability.estimate import Goals
+from outlast_core.reliability.estimate import Z_95, Goals
 from outlast_core.reliability.exploration import exploring, failures_of, neglected_failures
 from outlast_core.reliability.importance import Component, Importance, reweighted
 from outlast_core.reliability.mixture import fit_components
@@ -14,7 +14,6 @@ from outlast_core.reliability.samplers import Sample
 from outlast_core.reliability.subset import failure_margin
 
 _FITS = 3  # of the importance density, each to a sample from the last
-_Z = 1.96
 _FEWEST_TO_REFIT = 30  # failures; fewer do not replace those that are known
 _CHEAP_SAMPLE, _CHEAP_EXPLORATION = 16, 16  # with under so many numbers, explore so much more
 _LEAST_MODE_SHARE = 0.05  # of the samples that the neediest mode gets
@@ -71,7 +70,7 @@ def _would_do(sample: Sample, goals: Goals, failures: dict[int, Sample]) -> bool
     failed = failure_margin(sample.worst) < 0
     pf, squares = sample.weights @ failed, sample.weights**2 @ failed
     seen = failed[:, list(failures)].sum(axis=0) > _FEWEST_TO_REFIT
-    return bool(seen.all() and np.all(_Z * np.sqrt(squares) < goals.allowed(pf)))
+    return bool(seen.all() and np.all(Z_95 * np.sqrt(squares) < goals.allowed(pf)))
 
 
 def _with_neglected_regions(

@@ -14,6 +14,7 @@ from outlast_core.study import Study
 if TYPE_CHECKING:
     from outlast_core.reliability.source import Source
 
+Z_95 = 1.96  # standard deviations in the half-width of a 95% interval
 _NEGLIGIBLE_SHARE = 0.25  # of the system's Pf: a rarer mode need be known only as well as this
 
 

@@ -14,7 +14,7 @@ from outlast_core.arrays import Array, Indices
 from outlast_core.model.grid import first_intervals
 from outlast_core.model.limit_state import LimitStateFunction
 from outlast_core.parallel import slices
-from outlast_core.reliability.samplers import Sample, sobol_normals
+from outlast_core.reliability.samplers import ImportanceSampler, sobol_normals
 from outlast_core.uncertainty.gaussian_paths import Wiener
 
 _UNSHIFTED = 0.08  # keeps every weight below 1 / this
@@ -34,17 +34,10 @@ class Component:
 
 
 @dataclass(frozen=True)
-class Importance:
+class Importance(ImportanceSampler):
     components: tuple[Component, ...]
     missed: Array  # by mode: a bound on its Pf if no component was fitted to it, else 0
     widened: float = _WIDENED
-    name = "importance"
-
-    def replicate(
-        self, g: LimitStateFunction, count: int, rng: np.random.Generator
-    ) -> Iterator[Sample]:
-        for u in self.draw(g, count, rng):
-            yield Sample(u, self.ratios(g, u) / count, g.worst(u))
 
     def unseen(self, samples: int) -> Array:
         # The rule of three, on the samples that are sure to be plain.
@@ -68,7 +61,6 @@ class Importance:
             yield u
 
     def ratios(self, g: LimitStateFunction, u: Array) -> Array:
-        """The true density over the mixture's."""
         shifts, lifts, widths = self._parameters(g)
         logs = log_densities(u[:, : g.inputs.leading].astype(np.float64), shifts, widths)
         if g.inputs.gaussian_drivers:

@@ -12,7 +12,7 @@ from outlast_core.model.limit_state import LimitStateFunction
 from outlast_core.reliability.branches import Branches, SubsetByBranch, is_least, likeliest_first
 from outlast_core.reliability.coincidence import CoincidenceImportance, fitted_to_coincidences
 from outlast_core.reliability.density import Search, fitted_density
-from outlast_core.reliability.estimate import Goals
+from outlast_core.reliability.estimate import Z_95, Goals
 from outlast_core.reliability.importance import Importance
 from outlast_core.reliability.responses import ResponseImportance, fitted_to_responses
 from outlast_core.reliability.samplers import MonteCarlo, Sample, Sampler
@@ -26,7 +26,6 @@ from outlast_core.reliability.subset import (
     smallest_probability,
 )
 
-_Z = 1.96
 _CHEAP_POINTS = 4e6  # plain sampling of this many points is over before a pilot would be
 _PILOT_SAMPLES = 20_000  # roughly what fitting the importance density to one mode takes
 _PILOT_BUDGET_SHARE = 1 / 4
@@ -35,7 +34,7 @@ _SMALL_GRID = 130  # nodes
 _FEWEST_FAILURES = 5  # from which a plain pilot tells how many samples are needed
 _COMMON = 0.05  # a Pf for which importance sampling gains little
 _BOUND_FACTOR = 10  # how far one short run of subset levels may misjudge a probability
-_ZERO_COUNT_BOUND = 3.7  # the 97.5% bound on the mean of a Poisson count of 0
+Z_95ERO_COUNT_BOUND = 3.7  # the 97.5% bound on the mean of a Poisson count of 0
 _SUBSET_VARIANCE = 25  # the relative variance that one level adds, for each sample in it
 _IMPORTANCE_COST = 1.5  # of a sample, over a plain one's
 _FIT_SAMPLES_PER_DIMENSION, _MOST_FIT_SAMPLES = 60, 10_000
@@ -78,7 +77,7 @@ def plan(g: LimitStateFunction, goals: Goals, method: str, rng: np.random.Genera
         return importance
     best, cost = _cheaper_of(importance, pf, goals)
     levels = max(np.ceil(-np.log10(max(pf[-1], smallest_probability(g.study)))), 1)
-    if _SUBSET_VARIANCE * (levels * _Z / goals.tolerance) ** 2 < cost:
+    if _SUBSET_VARIANCE * (levels * Z_95 / goals.tolerance) ** 2 < cost:
         subset = _subset_plan(g, goals, len(pf) - 1, branches, start, rng)
         if subset.bounds is None:
             return subset
@@ -121,7 +120,7 @@ def _pilot(g: LimitStateFunction, rng: np.random.Generator) -> Sample:
 
 def _needed(variance: Array, pf: Array, goals: Goals) -> float:
     """Samples, given each mode's variance for one."""
-    return float(np.max(variance / np.maximum(goals.allowed(pf) / _Z, 1e-150) ** 2))
+    return float(np.max(variance / np.maximum(goals.allowed(pf) / Z_95, 1e-150) ** 2))
 
 
 def _cheaper_of(importance: Plan, pf: Array, goals: Goals) -> tuple[Plan, float]:
@@ -145,7 +144,7 @@ def _subset_plan(
     followed = [levels for levels in by_branch if levels.pf >= negligible]
     sampler = SubsetByBranch(mode, tuple(map(Subset.after, followed)), len(g.study.modes))
     strata = sampler.strata / len(followed)
-    samples = _SUBSET_VARIANCE * strata * (_Z / goals.tolerance) ** 2
+    samples = _SUBSET_VARIANCE * strata * (Z_95 / goals.tolerance) ** 2
     bound = np.ones(sampler.modes)
     whole = g.study.is_series and mode == sampler.modes - 1
     bound[slice(None) if whole else mode] = min(sum(map(_bound, by_branch)), 1.0)
@@ -159,7 +158,7 @@ def _innermost(by_branch: Iterable[SubsetLevels]) -> list[SubsetLevels]:
 
 def _bound(levels: SubsetLevels) -> float:
     """On the Pf of a mode whose levels reached no failure."""
-    chance = _ZERO_COUNT_BOUND / len(levels.strata[-1].weights)
+    chance = Z_95ERO_COUNT_BOUND / len(levels.strata[-1].weights)
     return min(levels.reach * chance * (_BOUND_FACTOR**2 if levels.levels else 1), 1.0)
 
 

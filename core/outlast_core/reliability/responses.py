@@ -17,7 +17,7 @@ from outlast_core.model.limit_state import LimitStateFunction
 from outlast_core.parallel import slices
 from outlast_core.reliability.design_points import DesignPoints, design_points, gaussian_columns
 from outlast_core.reliability.importance import Importance
-from outlast_core.reliability.samplers import Sample, sobol_normals
+from outlast_core.reliability.samplers import ImportanceSampler, Sample, sobol_normals
 from outlast_core.reliability.subset import failure_margin
 from outlast_core.reliability.tilted_pulses import Tilt
 
@@ -83,11 +83,10 @@ class Centres:
 
 
 @dataclass(frozen=True)
-class ResponseImportance:
+class ResponseImportance(ImportanceSampler):
     ordinary: Importance
     groups: tuple[Centres, ...]
     shares: Array  # of the ordinary density, and then of each group
-    name = "importance"
 
     @classmethod
     def pooled(
@@ -101,12 +100,6 @@ class ResponseImportance:
     @property
     def missed(self) -> Array:
         return self.ordinary.missed
-
-    def replicate(
-        self, g: LimitStateFunction, count: int, rng: np.random.Generator
-    ) -> Iterator[Sample]:
-        for u in self.draw(g, count, rng):
-            yield Sample(u, self.ratios(g, u) / count, g.worst(u))
 
     def unseen(self, samples: int) -> Array:
         return self.ordinary.unseen(max(int(self.shares[0] * samples), 1))
@@ -125,7 +118,6 @@ class ResponseImportance:
             yield u
 
     def ratios(self, g: LimitStateFunction, u: Array) -> Array:
-        """The true density over the mixture's."""
         return 1 / (self.densities(g, u) @ self.shares)
 
     def densities(self, g: LimitStateFunction, u: Array) -> Array:

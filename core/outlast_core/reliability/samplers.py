@@ -1,5 +1,6 @@
 """Samplers give independent, unbiased, weighted samples of realizations; this is the plain one."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
@@ -47,6 +48,26 @@ class Sampler(Protocol):
 
     def unseen(self, samples: int) -> Array | float:
         """For each mode, how much probability this many samples could have missed altogether."""
+
+
+class ImportanceSampler(ABC):
+    """One that draws from a density of its own: eq. (2.1), with the weights of section 2.2."""
+
+    name = "importance"
+
+    def replicate(
+        self, g: LimitStateFunction, count: int, rng: np.random.Generator
+    ) -> Iterator[Sample]:
+        for u in self.draw(g, count, rng):
+            yield Sample(u, self.ratios(g, u) / count, g.worst(u))
+
+    @abstractmethod
+    def draw(self, g: LimitStateFunction, count: int, rng: np.random.Generator) -> Iterator[Array]:
+        """Vectors u, in blocks."""
+
+    @abstractmethod
+    def ratios(self, g: LimitStateFunction, u: Array) -> Array:
+        """The true density over that of the draws."""
 
 
 class MonteCarlo:

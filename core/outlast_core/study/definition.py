@@ -125,6 +125,11 @@ class Cost:
     inspection: Inspection | None = None
     rebuild: Rebuild | None = None
 
+    @property
+    def plans(self) -> list[Maintenance | Inspection]:
+        """Those that schedule events."""
+        return [plan for plan in (self.maintenance, self.inspection) if plan]
+
 
 @dataclass(frozen=True)
 class Model:

@@ -9,11 +9,11 @@ from outlast_core.arrays import Array, Indices
 from outlast_core.model.black_box import inequalities
 from outlast_core.model.limit_state import LimitStateFunction
 from outlast_core.model.surrogates import ErrorSource, Surrogate
+from outlast_core.reliability.estimate import Z_95 as Z_95
 from outlast_core.reliability.estimate import Goals
 from outlast_core.reliability.misclassification import Classification, allowed_error
 from outlast_core.settings import Settings
 
-Z_95 = 1.96
 # Times the probability misclassified, this is the standard deviation of Pf at a boundary in a
 # smooth density, if all errors move together.
 TO_DEVIATION = np.sqrt(np.pi / 2)

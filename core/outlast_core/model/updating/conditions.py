@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from outlast_core.arrays import Array
-from outlast_core.model.inputs import Evidence
+from outlast_core.model.updating.evidence import Evidence
 
 
 @dataclass(frozen=True)

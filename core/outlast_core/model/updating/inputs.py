@@ -11,7 +11,8 @@ import numpy as np
 from scipy import special
 
 from outlast_core.arrays import Array, Indices
-from outlast_core.model.inputs import Evidence, Inputs, SamplePaths
+from outlast_core.model.inputs import Inputs, SamplePaths
+from outlast_core.model.updating.evidence import Evidence
 from outlast_core.model.updating.laplace import Laplace, posterior_modes, total_log_mass
 from outlast_core.model.updating.observed import ModelMargins, Observed, Readings
 from outlast_core.uncertainty.pulses import PulseTrain

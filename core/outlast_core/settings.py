@@ -38,6 +38,8 @@ class Settings:
     censoring: bool = True
     # Gives a jump past the limit to a classifier (5.15).
     jumps: bool = True
+    # The nats by which a noisy model must trail before its noise is ruled out (5.12): 20 to 1.
+    noise_evidence: float = 3.0
     # The search among these models takes dozens of fits, so it waits until the training points
     # have grown by this factor, or by the second after a surprise.
     choose_again_after: float = 1.2
@@ -47,6 +49,9 @@ class Settings:
     # The weight that past residuals keep at each step. A bad one counts for about five steps,
     # since it judged a surrogate that has been refitted since.
     residual_memory: float = 0.6
+    # The same for a second mean, which lasts for about twenty calls. A model that is surprised
+    # again and again passes a few tests in a row by chance.
+    lasting_memory: float = 0.95
     # k of (6.2). Hyperparameters from a handful of points are too sure of themselves.
     small_sample_inflation: float = 12.0
     # S0 of (6.2). Residuals beyond it show a wrong model, and not only a wrong scale.

@@ -79,14 +79,17 @@ def fit_gaussian_process(
     return min(fits, key=lambda fit: fit.score).process(observed)
 
 
-def optimized(observed: Observations, start: Hyperparameters, steps: int = 30) -> Fit:
+def optimized(
+    observed: Observations, start: Hyperparameters, steps: int = 30, *, impartial: bool = False
+) -> Fit:
+    """An `impartial` search leaves out the presumption against noise."""
     from scipy.optimize import minimize
 
     values = observed.values
     constant = not values.std() > 1e-14 * np.abs(values).max()
     if observed.sides is None and (constant or len(values) < 3):
         return Fit(start, 0.0)
-    posterior = Posterior(observed, start)
+    posterior = Posterior(observed, start, impartial=impartial)
     bounds = posterior.bounds()
     minimize(
         posterior,
@@ -107,8 +110,10 @@ class Posterior:
     it has been asked for, whose sites start the next expectation propagation.
     """
 
-    def __init__(self, observed: Observations, like: Hyperparameters) -> None:
-        self._observed, self._like = observed, like
+    def __init__(
+        self, observed: Observations, like: Hyperparameters, *, impartial: bool = False
+    ) -> None:
+        self._observed, self._like, self._impartial = observed, like, impartial
         self.best = Fit(like, _UNFACTORIZABLE)
 
     def packed(self, hyper: Hyperparameters) -> Array:
@@ -151,6 +156,9 @@ class Posterior:
             return _UNFACTORIZABLE, back
         fit, gradient = found
         penalty, penalty_gradient = _prior(hyper, sides_only=not self._observed.exact_count)
+        if self._impartial:
+            penalty -= penalty_for_noise(hyper)
+            penalty_gradient[len(hyper.lengths) + _NUGGET] = 0
         if fit.score + penalty < self.best.score:
             self.best = replace(fit, score=fit.score + penalty)
         return fit.score + penalty, gradient + penalty_gradient
@@ -236,6 +244,11 @@ def _prior(hyper: Hyperparameters, *, sides_only: bool) -> tuple[float, Array]:
         penalty += hyper.growth @ hyper.growth / _GROWTH_SPREAD**2 / 2
         gradient.append(hyper.growth / _GROWTH_SPREAD**2 / _RATE_UNITS)
     return float(penalty), np.concatenate(gradient)
+
+
+def penalty_for_noise(hyper: Hyperparameters) -> float:
+    """The term of eq. 5.9 that presumes a simulator to be deterministic."""
+    return float(_VARIANCE_PENALTIES[_NUGGET] * np.log(hyper.nugget / _VARIANCE_BOUNDS[_NUGGET, 0]))
 
 
 def penalty_as_noise(hyper: Hyperparameters) -> float:

@@ -9,7 +9,7 @@ from outlast_core.kriging.data import Data
 from outlast_core.kriging.features import Features, active_directions
 from outlast_core.kriging.hyperparameters import Hyperparameters, first_guess
 from outlast_core.kriging.kernels import MATERN32, MATERN52, SQUARED_EXPONENTIAL
-from outlast_core.kriging.likelihood import Fit, optimized, penalty_as_noise
+from outlast_core.kriging.likelihood import Fit, optimized, penalty_as_noise, penalty_for_noise
 from outlast_core.kriging.warps import Warp, warps_for
 from outlast_core.settings import Settings
 
@@ -19,6 +19,7 @@ _MANY_POINTS = 150  # from which fits are searched more briefly, and from no fre
 _STEPS, _BRIEF_STEPS, _BRIEF_REFIT_STEPS = 30, 20, 5
 # A search is dropped after its first few steps if it trails the best by so many nats a point.
 _FIRST_STEPS, _WITHIN_REACH = 8, 0.3
+_POWER_STEPS = (1 / 2, 1 / 4)  # the second is tried once the first has gained
 _SHORT = 0.25  # of the usual length: a start from which fine structure can be found
 # The likelihood is flat in a tiny nugget, so a search that starts there would never find noise.
 _FIRST_NUGGET = _FIRST_FAR_NUGGET = 1e-3
@@ -49,17 +50,45 @@ class Choice:
         return _fitted(data, self.warp, self.features, self.hyper, steps)
 
 
+def plausible_noise(data: Data, choice: Choice, settings: Settings) -> float:
+    """The variance of a noise that would explain the data nearly as well: eq. 5.12. Else 0.
+
+    Some smooth curve passes through any few noisy values, and its variance between them says
+    nothing of that.
+    """
+    if not (settings.noise_evidence and _has_spare_points(data)) or len(data.values) > _MANY_POINTS:
+        return 0.0
+    own = choice.hyper
+    start = first_guess(len(own.lengths), SQUARED_EXPONENTIAL, own.temporal)
+    start = replace(start, nugget=_FIRST_NUGGET)
+    rival = _fitted(data, choice.warp, choice.features, start, _BRIEF_STEPS, impartial=True)
+    if rival.fit.score > choice.fit.score - penalty_for_noise(own) + settings.noise_evidence:
+        return 0.0
+    return rival.fit.process(data.observations(choice.warp, choice.features)).noise_variance
+
+
+def _has_spare_points(data: Data) -> bool:
+    """Whether there are enough exact values to tell one model from another."""
+    return bool(np.sum(data.sides == 0) > data.points.shape[1] + 3)
+
+
 def _fitted(
-    data: Data, warp: Warp, features: Features, start: Hyperparameters, steps: int
+    data: Data,
+    warp: Warp,
+    features: Features,
+    start: Hyperparameters,
+    steps: int,
+    *,
+    impartial: bool = False,
 ) -> Choice:
     observed = data.observations(warp, features)
-    fit = optimized(observed, start, steps)
+    fit = optimized(observed, start, steps, impartial=impartial)
     jacobian = (observed.exact_count - 1) * warp.log_slope(data.values[data.sides == 0])
     penalty = _WARP_PENALTY * (warp.power != 1)
     penalty += _LOGARITHM_PENALTY * (features.variations is not None)
     if features.directions is not None:
         penalty += _PENALTY_PER_DIRECTION_ENTRY * features.directions.size
-    if _acts_as_noise(fit.hyper, observed.points):
+    if not impartial and _acts_as_noise(fit.hyper, observed.points):
         penalty += penalty_as_noise(fit.hyper)
     return Choice(warp, features, replace(fit, score=fit.score - jacobian + penalty))
 
@@ -80,6 +109,7 @@ def choose(data: Data, current: Choice, settings: Settings) -> Choice:
     if search.has_spare_points:
         search.try_warps()
         search.try_logarithms()
+        search.try_nearby_powers()
     search.try_kernels()
     if search.has_spare_points:
         search.try_directions()
@@ -92,7 +122,7 @@ class _Search:
         self._data, self._settings, self._temporal = data, settings, current.hyper.temporal
         self._count, self._axes = data.points.shape
         self._leading = self._axes - self._temporal
-        self.has_spare_points = np.sum(data.sides == 0) > self._axes + 3
+        self.has_spare_points = _has_spare_points(data)
         self._warps = [Warp()]
         if settings.warps and self.has_spare_points:
             self._warps = warps_for(data.levels, data.limits)
@@ -132,6 +162,19 @@ class _Search:
         start = self._restart()
         for warp in self._warps:
             self._try(start, warp)
+
+    def try_nearby_powers(self) -> None:
+        """What runs away, as a crack does, is smooth under one power and under no other."""
+        powers = [warp.power for warp in self._warps]
+        for step in _POWER_STEPS:
+            best = self.best
+            if best.warp.power == 1:
+                return
+            for power in (best.warp.power - step, best.warp.power + step):
+                if min(powers) < power < max(powers) and power not in powers:
+                    self._try(best.hyper, replace(best.warp, power=power))
+            if self.best.warp.power in powers:
+                return
 
     def try_logarithms(self) -> None:
         """Of the positive inputs; and of the response too, which makes a power law a plane."""

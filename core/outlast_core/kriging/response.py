@@ -12,7 +12,7 @@ from outlast_core.kriging.data import Data
 from outlast_core.kriging.gaussian_process import GaussianProcess
 from outlast_core.kriging.kernels import SQUARED_EXPONENTIAL
 from outlast_core.kriging.likelihood import Observations
-from outlast_core.kriging.model_choice import Choice, choose
+from outlast_core.kriging.model_choice import Choice, choose, plausible_noise
 from outlast_core.kriging.regressor import Regressor
 from outlast_core.kriging.warps import Warp
 from outlast_core.settings import Settings
@@ -36,6 +36,7 @@ class Response(Regressor):
     data: Data
     choice: Choice
     chosen_at: int  # how many points there were when kernels and warps were last compared
+    least_variance: float = 0.0  # that of a noise which the data do not rule out
 
     @classmethod
     def fit(cls, data: Data, temporal: int = 0, settings: Settings | None = None) -> "Response":
@@ -43,12 +44,14 @@ class Response(Regressor):
         choice = choose(data, Choice.plain(axes, temporal), settings)
         if count > _POINTS_PER_AXIS_FOR_TWO_SEARCHES * (axes + 1):
             choice = choose(data, choice, settings)
-        return cls(data, choice, count)
+        return cls(data, choice, count, plausible_noise(data, choice, settings))
 
     def updated(self, data: Data, settings: Settings, *, choose_again: bool) -> "Response":
         if choose_again or not self.warp.covers(data.levels):
-            return Response(data, choose(data, self.choice, settings), len(data.values))
-        return Response(data, self.choice.refitted(data), self.chosen_at)
+            choice, chosen_at = choose(data, self.choice, settings), len(data.values)
+        else:
+            choice, chosen_at = self.choice.refitted(data), self.chosen_at
+        return Response(data, choice, chosen_at, plausible_noise(data, choice, settings))
 
     def already_knew(self, data: Data) -> bool:
         """Whether the points added to these data were predicted too well to teach anything."""
@@ -111,7 +114,8 @@ class Response(Regressor):
         return self.process.mean_on_grid(self.choice.features.leading(rows), instants)
 
     def predict(self, points: Array) -> tuple[Array, Array]:
-        return self.process.predict(self.choice.features(points))
+        mean, deviation = self.process.predict(self.choice.features(points))
+        return mean, np.maximum(deviation, np.sqrt(self.least_variance))
 
     def covariance(self, points: Array) -> Array:
         return self.process.covariance(self.choice.features(points))

@@ -11,6 +11,7 @@ from outlast_core.model.surrogates import Surrogate
 from outlast_core.settings import Settings
 
 _LARGEST_RESIDUAL = 10.0  # one gross miss changes the fit, and need not be feared for long
+_LARGEST_LASTING_RESIDUAL = 4.0  # so that it takes several misses to be feared for long
 _FEWEST_SPARE_POINTS = 2
 
 
@@ -21,6 +22,7 @@ class PrequentialValidation:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._mean_squares: dict[str, float] = {}  # fading, by source of error
+        self._lasting: dict[str, float] = {}  # the same, fading slowly
         self._surprised: set[str] = set()
 
     def score(self, surrogate: Surrogate, answers: Sequence[Answer]) -> None:
@@ -35,6 +37,9 @@ class PrequentialValidation:
                 self._surprised.add(source)
             mean_square = np.mean(np.square(np.minimum(latest, _LARGEST_RESIDUAL)))
             self._mean_squares[source] = memory * before + (1 - memory) * mean_square
+            for residual in np.minimum(latest, _LARGEST_LASTING_RESIDUAL):
+                kept = self._settings.lasting_memory or 1.0
+                self._lasting[source] = kept * self._lasting.get(source, 1.0) + (1 - kept) * residual**2
 
     def surprised(self, source: str) -> bool:
         return source in self._surprised
@@ -43,7 +48,7 @@ class PrequentialValidation:
         small_sample = small_sample_inflation(spare_points, self._settings)
         if not self._mean_squares:  # so that only an exact fit is ever accepted without a test
             return _LARGEST_RESIDUAL * small_sample
-        scatter = float(np.sqrt(max(self._mean_squares.get(source, 1.0), 1)))
+        scatter = float(np.sqrt(max(self._mean_squares.get(source, 1.0), self._lasting.get(source, 1.0), 1)))
         # Residuals far too large show the wrong kind of model, whose errors elsewhere may be
         # larger still; so it is not believed until it has passed a few tests again.
         return scatter * max(scatter / self._settings.tolerable_scatter, 1) * small_sample

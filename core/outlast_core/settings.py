@@ -111,7 +111,7 @@ class Settings:
     fewest_true_calls: int = 24
     # Fitting time grows with the cube of the calls, and passes seconds for each call here.
     most_calls: int = 1200
-    # Calls for which the forecast must stay hopeless. It is erratic while the model still changes.
+    # Calls for which the forecast must stay over the budget. It is erratic while the model changes.
     patience: int = 80
     # A request grows by one call for each so many that have been made. By then one answer changes
     # the surrogate little, and refitting after each would only cost time.

@@ -1,8 +1,9 @@
 """Evaluate a costly margin only at the instants that can matter.
 
-A plane is fitted to the margin over a block of sample paths, and checked at their extremes.
-Where the plane, give or take its worst error, shows that an instant is neither a path's
-worst nor near zero, the plane's value stands in. The less flat the margin, the less is skipped.
+A plane is fitted to the margin over a block of sample paths, and checked at their extremes. If the
+margin is not flat, the plane is shifted and stretched to suit each path. Where that, give or take
+its worst error, shows that an instant is neither a path's worst nor near zero, its value stands in.
+The less flat the margin, the less is skipped.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,40 +26,68 @@ _AROUND = np.array([-4, -2, -1, 0, 1, 2, 4])  # the nodes that give a minimum, o
 def screened(
     margins: Pointwise, values: Values, shape: tuple[int, int], *, roughly: bool
 ) -> list[Array]:
-    """`roughly` looks only near each path's apparent worst instant, however curved the margin."""
+    """`roughly` looks only near each path's apparent worst instant and at its loads' extremes,
+    however curved the margin."""
+
+    def exact_at(rows: Indices, nodes: Indices) -> Array:
+        """(margins, points)"""
+        found = margins(at_points(values, shape, rows, nodes), rows.shape)
+        return np.array([np.broadcast_to(margin, rows.shape) for margin in found])
+
     arrays = {name: np.asarray(value) for name, value in values.items() if np.ndim(value)}
-    rows, nodes = _checked_points([x for x in arrays.values() if x.shape == shape], shape)
-    checked = at_points(values, shape, rows, nodes)
-    exact = np.array([np.broadcast_to(m, rows.shape) for m in margins(checked, rows.shape)]).T
+    loads = [x for x in arrays.values() if x.shape == shape]
+    rows, nodes = _checked_points(loads, shape)
+    checked, exact = at_points(values, shape, rows, nodes), exact_at(rows, nodes)
     inputs = np.array([checked[name] for name in arrays]).T
     if not (np.isfinite(exact).all() and np.isfinite(inputs).all()):
         return list(margins(values, shape))
+
+    planes = _planes(list(arrays.values()), inputs, exact, shape)
+    wanted = np.zeros(shape, bool)
+    for index, (plane, known) in enumerate(zip(planes, exact, strict=True)):
+        size, error = known.std(), _SAFETY * np.abs(plane[rows, nodes] - known).max()
+        if error <= _NEGLIGIBLE * size:
+            continue
+        ends = np.column_stack([plane.argmin(axis=1), plane.argmax(axis=1)])
+        _rescale(plane, ends, exact_at(np.arange(ends.size) // 2, ends.ravel())[index])
+        error = _SAFETY * np.abs(plane[rows, nodes] - known).max()
+        if roughly and error > _ROUGH_ERROR * size:
+            error = _ROUGH_ERROR * size
+            for load in loads:
+                for extreme in (load.argmin(axis=1), load.argmax(axis=1)):
+                    wanted[np.arange(shape[0]), extreme] = True
+        wanted.flat[_in_question(plane, error, _FAR * size)] = True
+    if wanted.any():
+        rows, nodes = np.divmod(np.flatnonzero(wanted), shape[1])
+        for plane, margin in zip(planes, exact_at(rows, nodes), strict=True):
+            plane[rows, nodes] = margin
+    return planes
+
+
+def _planes(paths: list[Array], inputs: Array, exact: Array, shape: tuple[int, int]) -> list[Array]:
+    """By least squares on `inputs` (points, paths), for each row of `exact` (margins, points)."""
     centre, spread = inputs.mean(axis=0), inputs.std(axis=0)
     spread[spread <= 1e-13 * np.abs(centre)] = np.inf
-    basis = np.column_stack([(inputs - centre) / spread, np.ones(len(rows))])
-    coefficients = np.linalg.lstsq(basis, exact, rcond=1e-9)[0]
-    errors = _SAFETY * np.abs(basis @ coefficients - exact).max(axis=0)
-    if roughly:
-        errors = np.minimum(errors, _ROUGH_ERROR * exact.std(axis=0))
-
-    planes, wanted, paths = [], [], list(arrays.values())
-    for fitted, error, size in zip(coefficients.T, errors, exact.std(axis=0), strict=True):
+    basis = np.column_stack([(inputs - centre) / spread, np.ones(len(inputs))])
+    coefficients = np.linalg.lstsq(basis, exact.T, rcond=1e-9)[0]
+    planes = []
+    for fitted, size in zip(coefficients.T, exact.std(axis=1), strict=True):
         slopes = fitted[:-1] / spread
         terms = np.flatnonzero(np.abs(fitted[:-1]) > _IDLE_TERM * size)
         plane = np.asarray(fitted[-1] - slopes[terms] @ centre[terms])
         for term in sorted(terms, key=lambda term: paths[term].size):
             plane = plane + slopes[term] * paths[term]
         planes.append(plane if plane.shape == shape else np.broadcast_to(plane, shape).copy())
-        if error > _NEGLIGIBLE * size:
-            wanted.append(_in_question(planes[-1], error, _FAR * size))
-    if sum(map(len, wanted)):
-        by_any = np.zeros(shape[0] * shape[1], bool)  # far quicker than `np.unique`
-        by_any[np.concatenate(wanted)] = True
-        rows, nodes = np.divmod(np.flatnonzero(by_any), shape[1])
-        refined = margins(at_points(values, shape, rows, nodes), rows.shape)
-        for plane, margin in zip(planes, refined, strict=True):
-            plane[rows, nodes] = margin
     return planes
+
+
+def _rescale(plane: Array, ends: Indices, exact: Array) -> None:
+    """Shifts and stretches each path, in place, to be exact at its two `ends`."""
+    low, high = np.take_along_axis(plane, ends, axis=1).T
+    exact_low, exact_high = exact.reshape(-1, 2).T
+    stretch = np.divide(exact_high - exact_low, high - low, np.ones(len(low)), where=high > low)
+    plane *= stretch[:, None]
+    plane += (exact_low - stretch * low)[:, None]
 
 
 def _in_question(plane: Array, error: float, far: float) -> Indices:

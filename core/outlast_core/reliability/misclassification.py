@@ -14,10 +14,10 @@ from outlast_core.parallel import map_on_threads, slices
 from outlast_core.reliability.estimate import Goals
 from outlast_core.reliability.importance import Importance
 from outlast_core.reliability.samplers import Sample
-from outlast_core.reliability.scores import Verdicts, lesser_minima, verdicts
+from outlast_core.reliability.scores import Scores, lesser_minima, scored
 from outlast_core.reliability.subset import level_size, smallest_probability, subset_levels
 
-__all__ = ["Classification", "Verdicts", "classify", "lesser_minima", "reclassify"]
+__all__ = ["Classification", "Scores", "classify", "lesser_minima", "reclassify"]
 
 PLAUSIBLE = 2.0  # standard deviations; the levels close in on where failure is this plausible
 SMALLEST_PF = 1e-9  # below this, Pf is bounded and not measured
@@ -43,7 +43,7 @@ class Conditioning:
 
 
 @dataclass(frozen=True)
-class Classification(Verdicts):
+class Classification(Scores):
     """Each realization counts towards the modes that it was drawn for."""
 
     u: Array
@@ -66,13 +66,14 @@ def classify(
     goals: Goals,
     rng: np.random.Generator,
     known_error: float = 0.0,
+    effort: int = 1,
 ) -> Classification:
     """`g` samples the surrogate's mean. Realizations are drawn afresh, by subset simulation on the
-    lower confidence bound, so that they are dense wherever failure is plausible."""
+    lower confidence bound, so that they are dense wherever failure is plausible. Each level has
+    `effort` times the usual number."""
     lower_bound = _lower_bound(g, surrogate)
-    return _classified(
-        g, lower_bound, surrogate, *_stratified(lower_bound, goals, rng, known_error)
-    )
+    drawn = _stratified(lower_bound, goals, rng, known_error, effort)
+    return _classified(g, lower_bound, surrogate, *drawn)
 
 
 def reclassify(
@@ -106,8 +107,8 @@ def _classified(
     resolution: Array,
 ) -> Classification:
     blocks = [u[rows] for rows in slices(len(u), min(g.block, _STATIC_LEVEL))]
-    parts = map_on_threads(lambda block: verdicts(g, lower_bound, surrogate, block), blocks)
-    joined = {f.name: np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Verdicts)}
+    parts = map_on_threads(lambda block: scored(g, lower_bound, surrogate, block), blocks)
+    joined = {f.name: np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Scores)}
     if not g.conditional:
         return Classification(
             **joined, u=u, weights=weights, resolution=resolution, conditioning=None
@@ -137,11 +138,11 @@ def _exact_evidence(g: LimitStateFunction, u: Array) -> Array:
 
 
 def _stratified(
-    g: LimitStateFunction, goals: Goals, rng: np.random.Generator, known_error: float
+    g: LimitStateFunction, goals: Goals, rng: np.random.Generator, known_error: float, effort: int
 ) -> tuple[Array, Array, Array]:
     inputs, modes = g.inputs, len(goals.floors)
     size = _PROCESS_LEVEL if g.study.processes or g.study.states or g.grid.events else _TIMED_LEVEL
-    size = level_size(g, _STATIC_LEVEL if g.nodes == 1 else size)
+    size = level_size(g, effort * (_STATIC_LEVEL if g.nodes == 1 else size))
     first = Importance((), np.zeros(0), widened=_WIDENED_SHARE * (inputs.leading <= _FEW_INPUTS))
     start = Sample.join(list(first.replicate(g, size, rng)))
 

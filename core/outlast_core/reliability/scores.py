@@ -18,7 +18,7 @@ _LEFT_OUT = 1e30  # the margin at a node that is not to be chosen
 
 
 @dataclass(frozen=True)
-class Verdicts:
+class Scores:
     """Arrays have shape (realizations, modes), or (realizations,) if they concern no mode."""
 
     scores: Array  # U: the margin in standard deviations of its own error, negative if it fails
@@ -29,17 +29,17 @@ class Verdicts:
     answered_nodes: Array
 
 
-def verdicts(
+def scored(
     g: LimitStateFunction,
     lower_bound: LimitStateFunction,
     surrogate: Surrogate,
     u: Array,
-) -> Verdicts:
+) -> Scores:
     """A conditional study has one more column, whose score is negative if a realization counts."""
     rng, values = np.random.default_rng(0), g.inputs.values(u)
     margins = [each.limit_margins(values, len(u)) for each in (g, lower_bound) if g.nodes > 1]
 
-    def within(first: int, last: int) -> Verdicts:
+    def within(first: int, last: int) -> Scores:
         nodes: Array = np.zeros((len(u), 1))  # (realizations, instants)
         if g.nodes > 1:
             means, bounds = ([_only(margin, first, last) for margin in x] for x in margins)
@@ -69,7 +69,7 @@ def _uncertain_findings(g: LimitStateFunction) -> list[Finding]:
 
 def _finding(
     g: LimitStateFunction, surrogate: Surrogate, values: Values, count: int, finding: Finding
-) -> Verdicts:
+) -> Scores:
     nodes = np.full((count, 1), float(g.grid.node_at(finding.time)))
     prediction = surrogate.predict_at(values, (count, g.nodes), nodes)
     by_leaf, leaves = _leaf_scores(prediction), inequalities(g.study)
@@ -77,10 +77,10 @@ def _finding(
     own = np.array([leaves.index(leaf) for leaf in finding.holds.leaves])
     leaf = own[np.abs(by_leaf[own] - score).argmin(axis=0)]
     deviation = np.take_along_axis(np.array(prediction.deviations), leaf[None], 0)[0]
-    return Verdicts(score, deviation, nodes, leaf, np.full(count, _CERTAIN), nodes[:, 0])
+    return Scores(score, deviation, nodes, leaf, np.full(count, _CERTAIN), nodes[:, 0])
 
 
-def _with_conditions(found: Verdicts, conditions: list[Verdicts]) -> Verdicts:
+def _with_conditions(found: Scores, conditions: list[Scores]) -> Scores:
     """The greatest score decides, as for `and`. Of each condition, the last column counts."""
     columns = {}
     deciding = np.argmax([x.scores[:, -1] for x in conditions], axis=0) if conditions else None
@@ -109,7 +109,7 @@ def _at_nodes(
     values: Values,
     nodes: Array,
     rng: np.random.Generator,
-) -> Verdicts:
+) -> Scores:
     study, rows = g.study, np.arange(len(nodes))
     prediction = surrogate.predict_at(values, (len(nodes), g.nodes), nodes)
     deviations = np.array(prediction.deviations)  # (inequalities, realizations, instants)
@@ -136,7 +136,7 @@ def _at_nodes(
     answered = (
         np.full(nodes.shape, _CERTAIN) if prediction.answered is None else prediction.answered
     )
-    return Verdicts(
+    return Scores(
         scores=np.column_stack([*scores, system]),
         deviations=deviations[leaf, rows[:, None], instant],
         nodes=nodes[rows[:, None], instant],

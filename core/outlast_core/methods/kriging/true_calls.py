@@ -73,7 +73,7 @@ def sample_true_calls(
         loop.note(float(pf[-1]), float(half_width[-1]), float(half_width[-1]), calls_needed)
         # The forecast is rough, so it is given up only if even half of it is too much.
         if calls_made > settings.patience and len(answers) + calls_needed / 2 > loop.most_calls:
-            ending = "hopeless"
+            ending = "out_of_reach"
     return ModelError(
         basis="true_calls",
         ending=ending,

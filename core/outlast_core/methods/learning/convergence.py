@@ -17,7 +17,7 @@ _SMOOTH_RATE, _MANY_CALLS, _ROUGH_RATE = 3.0, 150, 1.0
 _SLOWEST_RATE = 0.05
 _RATE_OF_NOISE = 0.5  # that of a mean
 _MOSTLY_NOISE = 0.6  # of the variance
-_HOPE_STEPS = 7  # of whose forecasts most must be within reach
+_FORECAST_STEPS = 7  # of whose forecasts most must be within reach
 _SHORTEST_SPAN = 24  # calls over which a rate is measured
 _RECENT_STEPS = 3  # whose median stands for the present, since each has its own scatter
 _PROGRESS = 0.8  # the factor by which the error must fall to count as having fallen
@@ -54,12 +54,12 @@ class ConvergenceState:
 
 
 class Convergence:
-    """The course of the error at one design, and the hope that is left over the whole job."""
+    """The course of the error at one design, and whether the whole job can still reach its goal."""
 
     def __init__(self, settings: Settings, most_calls: int) -> None:
         self._settings, self._most_calls = settings, most_calls
         self._totals: list[float] = []  # the calls forecast in all, at each step
-        self._hopeful_at: int | None = None  # the calls when the tolerance last seemed in reach
+        self._in_reach_at: int | None = None  # the calls when the tolerance last seemed in reach
         self._confirmed_at = 0.0  # the calls at which a fall of the error will have been tested
         self.restart(final=True)
 
@@ -73,10 +73,10 @@ class Convergence:
         self._least_excess, self._steps_without_progress = np.inf, 0
 
     @property
-    def hopeless(self) -> bool:
+    def out_of_reach(self) -> bool:
         """Whether the tolerance has long been out of reach."""
-        calls, hopeful_at = self._calls[-1], self._hopeful_at or 0
-        return calls >= self._most_calls or calls - hopeful_at > self._settings.patience
+        calls, in_reach_at = self._calls[-1], self._in_reach_at or 0
+        return calls >= self._most_calls or calls - in_reach_at > self._settings.patience
 
     @property
     def stuck(self) -> bool:
@@ -92,9 +92,9 @@ class Convergence:
         accurate = self._note_accuracy(bound.excess)
         forecast = self._forecast(noisy=bound.noise_share > _MOSTLY_NOISE)
         self._totals.append(calls + forecast.by_learning)
-        in_reach = np.median(self._totals[-_HOPE_STEPS:]) <= self._most_calls
-        if self._hopeful_at is None or accurate or in_reach:
-            self._hopeful_at = calls
+        in_reach = np.median(self._totals[-_FORECAST_STEPS:]) <= self._most_calls
+        if self._in_reach_at is None or accurate or in_reach:
+            self._in_reach_at = calls
         return ConvergenceState(
             bound=bound,
             accurate=accurate,
@@ -123,9 +123,9 @@ class Convergence:
         return self._final and excess > _EXACT and calls < self._confirmed_at
 
     def _prefers_true_calls(self, forecast: Forecast) -> bool:
-        """While learning has hope, it first gets as many calls as they would take."""
+        """While learning may succeed, it first gets as many calls as they would take."""
         calls = self._calls[-1]
-        if self.hopeless:
+        if self.out_of_reach:
             return forecast.by_true_calls < self._most_calls - calls
         return forecast.measured and forecast.by_true_calls < min(forecast.by_learning, calls)
 

@@ -24,6 +24,8 @@ _RESOLVE_AGAIN_AFTER = 1.4  # times the tests at which the grid was last chosen
 _MOST_REUSES = 5
 _FEWEST_EFFECTIVE = 40  # realizations that a bound must rest on, if they are not fresh
 _FAR_FROM_DONE = 1.5  # of the error allowed
+_CHANCE_RATIO = 2.5  # by which two samples' Pf seldom differ, if each has found every region
+_MOST_EFFORT = 8  # times the usual number of realizations
 _WORTH_A_SEARCH = 1e-6  # the probability that a search for a first failure reaches down to
 _BEYOND_SEARCHING = 300.0  # the factor on the errors past which no failure is to be found
 
@@ -36,6 +38,7 @@ class ErrorEstimator:
         self._settings, self._rng = settings, rng
         self._last: ErrorBound | None = None
         self._reuses = self._resolved_at = 0
+        self._effort = 1
 
     def bound(
         self, g: LimitStateFunction, surrogate: Surrogate, goals: Goals, tests: int
@@ -76,8 +79,11 @@ class ErrorEstimator:
         last: ErrorBound | None,
     ) -> ErrorBound:
         known_error = 0.0 if last is None else float(last.above[goals.wanted].min())
-        sample = classify(g, surrogate, goals, self._rng, known_error)
+        sample = classify(g, surrogate, goals, self._rng, known_error, self._effort)
         self._last, self._reuses = self._bounded(g, surrogate, goals, sample, tests), 0
+        if last is not None and self._effort < _MOST_EFFORT and _disagree(last, self._last):
+            self._effort *= 2
+            return self._drawn(g, surrogate, goals, tests, last)
         return self._last
 
     def _bounded(
@@ -97,6 +103,16 @@ class ErrorEstimator:
 
 def _may_be_reused(bound: ErrorBound) -> bool:
     return bound.excess > _FAR_FROM_DONE and bound.effective_size > _FEWEST_EFFECTIVE
+
+
+def _disagree(first: ErrorBound, second: ErrorBound) -> bool:
+    """By more than chance and the surrogates' errors explain. Subset levels follow the gentlest
+    slope, so a small sample may lose a steep way to fail, and learning would then neglect it."""
+    wanted = second.goals.wanted & (np.minimum(first.pf, second.pf) > second.allowed)
+    for low, high in ((first, second), (second, first)):
+        if np.any(wanted & (high.pf - high.below > _CHANCE_RATIO * (low.pf + low.above))):
+            return True
+    return False
 
 
 def _searching(sample: Classification) -> Classification:

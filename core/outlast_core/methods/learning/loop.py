@@ -35,7 +35,7 @@ from outlast_core.results import LearningStep
 # Why learning ended: the rule was met; the tolerance is out of reach; calls no longer change
 # anything; the budget ran out; the steps that an optimizer allowed are used up; or it never began,
 # since every answer was the same.
-Ending = Literal["met", "hopeless", "stuck", "max_calls", "paused", "flat"]
+Ending = Literal["met", "out_of_reach", "stuck", "max_calls", "paused", "flat"]
 
 _TESTED_EARLIER = 3  # of the earlier runs, the last so many test the surrogate as new calls would
 
@@ -146,7 +146,9 @@ class LearningLoop:
         if self._convergence.stuck:
             return "stuck"
         return (
-            "hopeless" if self._convergence.hopeless and not state.true_calls_are_cheaper else None
+            "out_of_reach"
+            if self._convergence.out_of_reach and not state.true_calls_are_cheaper
+            else None
         )
 
     def _validate_and_fit(self, count: int | None = None) -> None:

@@ -39,7 +39,9 @@ class PrequentialValidation:
             self._mean_squares[source] = memory * before + (1 - memory) * mean_square
             for residual in np.minimum(latest, _LARGEST_LASTING_RESIDUAL):
                 kept = self._settings.lasting_memory or 1.0
-                self._lasting[source] = kept * self._lasting.get(source, 1.0) + (1 - kept) * residual**2
+                self._lasting[source] = (
+                    kept * self._lasting.get(source, 1.0) + (1 - kept) * residual**2
+                )
 
     def surprised(self, source: str) -> bool:
         return source in self._surprised
@@ -48,7 +50,9 @@ class PrequentialValidation:
         small_sample = small_sample_inflation(spare_points, self._settings)
         if not self._mean_squares:  # so that only an exact fit is ever accepted without a test
             return _LARGEST_RESIDUAL * small_sample
-        scatter = float(np.sqrt(max(self._mean_squares.get(source, 1.0), self._lasting.get(source, 1.0), 1)))
+        scatter = float(
+            np.sqrt(max(self._mean_squares.get(source, 1.0), self._lasting.get(source, 1.0), 1))
+        )
         # Residuals far too large show the wrong kind of model, whose errors elsewhere may be
         # larger still; so it is not believed until it has passed a few tests again.
         return scatter * max(scatter / self._settings.tolerable_scatter, 1) * small_sample

@@ -72,6 +72,8 @@ def test_a_driver_gets_the_parameters_file_that_dakota_writes(tmp_path, aprepro,
         "2.5 SWAY 1.5 STRESS",
         "sway = 2.5\\nstress = 1.5",
         "1.5 f\\n2.5\\n[ 1 2 ]\\n[[ 1 0\\n0 1 ]]",
+        "  1.5000000000000000E+00 stress\\n  2.5000000000000000E+00 sway",
+        '{"functions": {"sway": 2.5, "stress": 1.5}, "gradients": {"stress": [1, 2]}}',
     ],
 )
 def test_a_drivers_results(tmp_path, reply):
@@ -82,6 +84,10 @@ def test_a_drivers_results(tmp_path, reply):
     ("reply", "told"),
     [
         ("FAIL mesh 1 2", "FAIL mesh"),
+        ('{"fail": true, "functions": {"stress": 1, "sway": 2}}', "the driver reported"),
+        ('{"functions": {"stress": "NaN", "sway": 2}}', "NaN"),
+        ('{"functions": {"stress": 1}}', "1 values for 2"),
+        ('{"functions": {"stress": null, "sway": 2}}', "not a number"),
         ("1.5 stress", "1 values for 2"),
         ("nan 1", "NaN"),
         ("2.5 sway 1.5", "against the order"),

@@ -1,5 +1,6 @@
 """An analysis driver written for Dakota's fork interface, called as Dakota calls it."""
 
+import json
 import os
 import re
 from collections.abc import Mapping
@@ -69,9 +70,13 @@ class DakotaDriver(Command):
                 f"{ending}, so {self.results} may be cut short", interrupted=interrupted
             )
         try:
-            if text.lstrip().lower().startswith("fail"):
+            reply = _json_object(text)
+            if text.lstrip().lower().startswith("fail") or _says_fail(reply):
                 raise RunFailed(f"the driver reported: {text.strip()[:500]}")
-            pairs = _labelled_values(text)
+            if isinstance(functions := reply.get("functions"), dict):
+                pairs = [(parse_number(str(value)), label) for label, value in functions.items()]
+            else:
+                pairs = _labelled_values(text)
             return self._in_order(pairs, text) if pairs else super().read(file, 0, point)
         except TextError as error:
             raise RunFailed(f"{self.results}: {error}", interrupted=interrupted) from None
@@ -97,6 +102,19 @@ def _spelled(value: Value, *, whole: bool) -> str:
     if whole and isinstance(value, float) and value.is_integer():
         return str(int(value))
     return f"{value:.16e}"  # one digit more than Dakota writes, so that it reads back exactly
+
+
+def _json_object(text: str) -> dict[str, object]:
+    """Empty unless the text is one, as in Dakota's JSON format for results."""
+    try:
+        reply = json.loads(text)
+    except (ValueError, RecursionError):
+        return {}
+    return reply if isinstance(reply, dict) else {}
+
+
+def _says_fail(reply: Mapping[str, object]) -> bool:
+    return str(reply.get("fail")).lower() in ("true", "1")
 
 
 def _labelled_values(text: str) -> list[tuple[float, str]]:

@@ -1,11 +1,10 @@
 """FMI 2 by way of PythonFMU, and FMI 3 by way of a unit in C."""
 
 import math
-import re
+import os
 import shutil
 import subprocess
 import sys
-import zipfile
 from pathlib import Path
 
 import fmpy
@@ -15,6 +14,7 @@ import pytest
 from outlast import InvalidInput, Study
 from outlast.runners.fmu import Fmu
 from outlast.runners.spec import RunFailed, Spec
+from tests.lag_unit import KINDS, build
 from tests.simulators import lines_of, runner_in, write
 
 
@@ -101,92 +101,14 @@ def test_an_output_answers_the_input_of_its_own_instant(tank, step):
     assert [outcome.outputs["passed"] for outcome in outcomes] == series
 
 
-DESCRIPTION = """<?xml version="1.0" encoding="UTF-8"?>
-<fmiModelDescription fmiVersion="3.0" modelName="lag" instantiationToken="lag">
-  {kind}
-  <ModelVariables>
-    <Float64 name="time" valueReference="0" causality="independent" variability="continuous"/>
-    <Float64 name="gain" valueReference="1" causality="parameter" variability="fixed"
-      start="1 0 0 1"><Dimension start="2"/><Dimension start="2"/></Float64>
-    <Float64 name="u" valueReference="2" causality="input"
-      start="3"><Dimension start="2"/></Float64>
-    <Float64 name="y" valueReference="3" causality="output"><Dimension start="2"/></Float64>
-    <Float64 name="x" valueReference="4" causality="output" initial="exact" start="0"/>
-    <Float64 name="der(x)" valueReference="5" derivative="4"/>
-    <Int32 name="gear" valueReference="6" causality="input" start="0"/>
-    <Int32 name="shown" valueReference="7" causality="output"/>
-  </ModelVariables>
-  <ModelStructure>
-    <Output valueReference="3"/><Output valueReference="4"/><Output valueReference="7"/>
-    <ContinuousStateDerivative valueReference="5"/>
-    <InitialUnknown valueReference="3"/><InitialUnknown valueReference="5"/>
-    <InitialUnknown valueReference="7"/>
-  </ModelStructure>
-</fmiModelDescription>
-"""
-KINDS = {
-    "free": '<CoSimulation modelIdentifier="lag" canHandleVariableCommunicationStepSize="true"/>',
-    "fixed": '<CoSimulation modelIdentifier="lag"/>',
-    "exchange": '<ModelExchange modelIdentifier="lag"/>',
-}
-# y = gain u, and x' = u[1] - x. It reports an error if gain[1,1] is negative.
-SOURCE = r"""
-#include <math.h>
-#include <stdio.h>
-#include <stdlib.h>
-#include <string.h>
-typedef struct { double gain[4], u[2], x; int gear; } Unit;
-static void note(char *word) { FILE *log = fopen(LOG, "a"); fputs(word, log); fclose(log); }
-static Unit *make(void) {
-  Unit *m = malloc(sizeof *m); *m = (Unit){{1, 0, 0, 1}, {3, 3}, 0, 0}; note("made\n"); return m;
-}
-Unit *fmi3InstantiateCoSimulation(void) { return make(); }
-Unit *fmi3InstantiateModelExchange(void) { return make(); }
-void fmi3FreeInstance(Unit *m) { free(m); note("freed\n"); }
-int fmi3ExitInitializationMode(Unit *m) { return m->gain[0] < 0 ? 3 : 0; }
-int fmi3SetFloat64(Unit *m, unsigned *reference, size_t one, double *values, size_t count) {
-  if (count != (*reference == 1 ? 4 : 2)) return 3;
-  memcpy(*reference == 1 ? m->gain : m->u, values, count * sizeof *values); return 0;
-}
-int fmi3GetFloat64(Unit *m, unsigned *reference, size_t count, double *values) {
-  for (; count--; reference++)
-    if (*reference == 4) *values++ = m->x;
-    else for (int i = 0; i < 4; i += 2) *values++ = m->gain[i] * m->u[0] + m->gain[i + 1] * m->u[1];
-  return 0;
-}
-int fmi3SetInt32(Unit *m, unsigned *reference, size_t one, int *gear) { m->gear = *gear; return 0; }
-int fmi3GetInt32(Unit *m, unsigned *reference, size_t one, int *gear) { *gear = m->gear; return 0; }
-int fmi3DoStep(Unit *m, double time, double step) {
-  m->x = m->u[0] + (m->x - m->u[0]) * exp(-step); return step > 0 ? 0 : 3;
-}
-int fmi3SetContinuousStates(Unit *m, double *x) { m->x = *x; return 0; }
-int fmi3GetContinuousStates(Unit *m, double *x) { *x = m->x; return 0; }
-int fmi3GetContinuousStateDerivatives(Unit *m, double *rate) { *rate = m->u[0] - m->x; return 0; }
-int fmi3GetNominalsOfContinuousStates(Unit *m, double *x) { *x = 1; return 0; }
-"""
-
-
 @pytest.fixture(scope="module")
 def lag(tmp_path_factory):
+    if cross_compiled := os.environ.get("OUTLAST_TEST_UNITS"):
+        return Path(cross_compiled)
     if not shutil.which("cc"):
         pytest.skip("needs a C compiler")
     folder = tmp_path_factory.mktemp("fmi3")
-    header = (Path(fmpy.__file__).parent / "c-code" / "fmi3Functions.h").read_text()
-    others = [
-        name
-        for name in re.findall(r"#define (fmi3\w+) +fmi3Full", header)
-        if name + "(" not in SOURCE
-    ]
-    (folder / "lag.c").write_text(
-        SOURCE + "".join(f"int {x}(void) {{ return 0; }}\n" for x in others)
-    )
-    build = ["cc", "-shared", "-fPIC", f'-DLOG="{folder}/log"', "lag.c", "-o", "lag", "-lm"]
-    subprocess.run(build, cwd=folder, check=True)
-    for kind, element in KINDS.items():
-        with zipfile.ZipFile(folder / f"{kind}.fmu", "w") as unit:
-            unit.writestr("modelDescription.xml", DESCRIPTION.format(kind=element))
-            binary = f"binaries/{fmpy.platform_tuple}/lag{fmpy.sharedLibraryExtension}"
-            unit.write(folder / "lag", binary)
+    build(folder, "cc", f"{fmpy.platform_tuple}/lag{fmpy.sharedLibraryExtension}")
     return folder
 
 

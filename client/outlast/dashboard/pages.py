@@ -8,8 +8,8 @@ from urllib.parse import urlencode
 from outlast.dashboard.history import History, interval_of
 from outlast.durations import describe_duration
 from outlast.job import Event, Job
-from outlast.report.comparison import sections
 from outlast.report.decision import decision, money
+from outlast.report.document import sections
 from outlast.report.figures import Figures
 from outlast.report.markup import (
     PF,

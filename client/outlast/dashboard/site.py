@@ -15,7 +15,8 @@ from outlast.dashboard import pages
 from outlast.dashboard.history import History
 from outlast.errors import InvalidInput, ServerError
 from outlast.job import Job
-from outlast.report.comparison import comparison, document
+from outlast.report.comparison import comparison
+from outlast.report.document import document, styles
 from outlast.report.markup import Html, join, tag
 from outlast.v1.result_pb2 import Progress
 
@@ -107,5 +108,5 @@ class Site:
     def _document(self, title: str, content: Html, *, live: bool) -> str:
         masthead = tag("p", pages.link("Outlast: all jobs", "./"), tag("span.place", self._place))
         script = tag("script", Html(_SCRIPT)) if live else ""
-        head = join(tag("style", Html(_STYLES)), script)
+        head = join(styles("comparison.css"), tag("style", Html(_STYLES)), script)
         return document(title, masthead, content, policy=POLICY, head=head)

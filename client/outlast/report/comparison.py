@@ -4,7 +4,6 @@ import base64
 import io
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from importlib.resources import files
 from itertools import cycle, product
 from typing import Any
 
@@ -15,13 +14,13 @@ from outlast.findings import samples_formulas
 from outlast.job import Job
 from outlast.plots import style
 from outlast.report.decision import beta, interval, money
+from outlast.report.document import document, masthead_of, sections, styles
 from outlast.report.markup import BETA, PF, Html, exact, join, probability, table, tag, whole
 from outlast.text import natural_order
 from outlast.v1.result_pb2 import Result
 
 Row = list[str]
 
-_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 _COLOURS = style.BLUE, style.ORANGE, style.GREEN, style.PURPLE, style.SKY, style.RED
 _ABSENT = "–"
 
@@ -29,34 +28,7 @@ _ABSENT = "–"
 def comparison_page(jobs: Sequence[Job]) -> str:
     """One self-contained page. Each job must hold its result, if it has one."""
     title = f"Comparison of {len(jobs)} jobs"
-    return document(title, tag("p", tag("span", "Outlast")), comparison(jobs))
-
-
-def document(
-    title: str, masthead: Html, content: Html, *, policy: str = _POLICY, head: str = ""
-) -> str:
-    """A page in the report's style."""
-    names = "summary.css", "page.css", "comparison.css"
-    styles = "".join(files("outlast.report").joinpath(name).read_text("utf-8") for name in names)
-    main = tag("main.outlast", tag("header", masthead, tag("h1", title)), content)
-    return f"""<!doctype html>
-<html lang="en">
-<head>
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="{policy}">
-{tag("title", title)}
-<style>{styles}</style>{join(head)}
-</head>
-<body>{main}</body>
-</html>
-"""
-
-
-def sections(**parts: tuple[str, Html]) -> Html:
-    """Each is a heading and its content, by id. One with no content is left out."""
-    filled = ((key, heading, content) for key, (heading, content) in parts.items() if content)
-    return join(*(tag("section", tag("h2", h), content, id=key) for key, h, content in filled))
+    return document(title, masthead_of("Outlast"), comparison(jobs), head=styles("comparison.css"))
 
 
 def comparison(jobs: Sequence[Job]) -> Html:

@@ -1,18 +1,12 @@
 """Charts as numbered figures of inline SVG."""
 
-import io
-import re
-import warnings
-
-import matplotlib.style
-
 from outlast import plots
 from outlast.report.markup import Html, join, tag
+from outlast.report.svg import inline_svg
 from outlast.v1.result_pb2 import Result
 from outlast.v1.study_pb2 import Study
 
 _WIDTH, _HEIGHT, _HALF = 7.2, 2.2, (3.5, 2.65)  # inches, about as printed
-_LOWERED = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "−0123456789")
 
 
 class Figures:
@@ -34,27 +28,6 @@ class Figures:
     def _figure(self, name: str, caption: str, size: tuple[float, float]) -> Html:
         self._count += 1
         label = tag("b", f"Figure {self._count}. ")
-        picture = tag("div", self._svg(name, size), role="img", **{"aria-label": caption})
+        chart = plots.chart(name, self._result, self._study, size=size)
+        picture = tag("div", inline_svg(chart, name), role="img", **{"aria-label": caption})
         return tag("figure", picture, tag("figcaption", label, caption), id=f"figure-{name}")
-
-    def _svg(self, name: str, size: tuple[float, float]) -> Html:
-        buffer = io.StringIO()
-        # Text stays text, and a salt for each chart makes its ids repeatable and its own.
-        settings = {"svg.fonttype": "none", "svg.hashsalt": name}
-        figure = plots.chart(name, self._result, self._study, size=size)
-        with matplotlib.style.context(["default", settings]), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser has more fonts
-            figure.savefig(buffer, format="svg")
-        svg = buffer.getvalue()
-        box = re.findall(r'viewBox="[^"]*"', svg)[0]
-        body = svg[svg.index("</defs>") + len("</defs>") :]  # past the metadata and a global style
-        body = re.sub(r'<g id="[^"]*"', "<g", body)
-        body = re.sub(r"font-family: [^;\"]*;? ?", "", body)
-        body = re.sub(r"(\d\.\d\d)\d+(?= [^<>]*\n)", r"\1", body)  # paths need no finer points
-        # Few fonts have a matching set of superscript digits.
-        body = re.sub(
-            r"(?<=10)[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+(?=</text>)",
-            lambda power: f'<tspan dy="-3" font-size="6">{power[0].translate(_LOWERED)}</tspan>',
-            body,
-        )
-        return Html(f"<svg {box}>{body}")

@@ -1,16 +1,13 @@
 """The whole page, and the summary that a notebook shows."""
 
 import os
-from importlib.resources import files
 from pathlib import Path
 
 from outlast.report.decision import decision
+from outlast.report.document import document, masthead_of, sections, styles
 from outlast.report.markup import Html, facts, join, tag
 from outlast.v1.result_pb2 import Result
 from outlast.v1.study_pb2 import Study
-
-# Whatever a title or a name holds, the page can run nothing and fetch nothing.
-_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
 
 def write_report(
@@ -29,7 +26,7 @@ def write_report(
     from outlast.report.sections import Sections
 
     body = Sections(result, study, Figures(result, study))
-    sections = {
+    parts = {
         "decision": ("Decision", decision(result, study)),
         "known": ("What is known of the structure", what_is_known(result, study)),
         "time": ("Reliability over time", body.over_time()),
@@ -45,33 +42,8 @@ def write_report(
         "repeat": ("Repeating this run", _repeating(result, study, study_text, command, job_id)),
     }
     kind = "Design optimization" if result.optimizer else "Reliability analysis"
-    title = study.title or kind
-    main = tag(
-        "main.outlast",
-        tag(
-            "header",
-            tag("p", tag("span", kind), tag("span", f"Outlast {result.version}")),
-            tag("h1", title),
-        ),
-        *(
-            Html(tag("section", tag("h2", heading), content, id=key) + "\n")
-            for key, (heading, content) in sections.items()
-            if content
-        ),
-        _signatures(),
-    )
-    page = f"""<!doctype html>
-<html lang="en">
-<head>
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
-{tag("title", title)}
-{_styles("summary.css", "page.css")}
-</head>
-<body>{main}</body>
-</html>
-"""
+    masthead = masthead_of(kind, f"Outlast {result.version}")
+    page = document(study.title or kind, masthead, join(sections(**parts), _signatures()))
     Path(path).write_text(page, encoding="utf-8", errors="replace")
 
 
@@ -83,12 +55,7 @@ def summary_html(result: Result, study: Study) -> str:
     content = tag(
         "div.outlast.tex2jax_ignore.mathjax_ignore", title, decision(result, study), warnings
     )
-    return str(join(_styles("summary.css"), content))
-
-
-def _styles(*names: str) -> Html:
-    sheets = (files("outlast.report").joinpath(name).read_text("utf-8") for name in names)
-    return tag("style", Html("".join(sheets)))
+    return str(join(styles("summary.css"), content))
 
 
 def _repeating(result: Result, study: Study, study_text: str, command: str, job_id: str) -> Html:

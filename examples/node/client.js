@@ -8,7 +8,8 @@ import loader from "@grpc/proto-loader";
 const [address = "127.0.0.1:50051", protos = fileURLToPath(new URL("../../protos", import.meta.url))] =
   process.argv.slice(2);
 const options = { includeDirs: [protos], keepCase: true, enums: String, longs: Number, defaults: true };
-const { outlast } = grpc.loadPackageDefinition(loader.loadSync("outlast/v1/service.proto", options));
+const schema = loader.loadSync("outlast/v1/service.proto", options);
+const { outlast } = grpc.loadPackageDefinition(schema);
 const client = new outlast.v1.OutlastService(address, grpc.credentials.createInsecure());
 
 // A tie bar that corrodes. The server knows only the names of the simulator's inputs and outputs.
@@ -33,9 +34,16 @@ async function work(job_id) {
   }
 }
 
+// A result may pass the 4 MB that gRPC takes by default, so it is read in pieces.
+async function readResult(job_id) {
+  const pieces = [];
+  for await (const { piece } of client.ReadResult({ job_id })) pieces.push(piece);
+  return schema["outlast.v1.Result"].deserialize(Buffer.concat(pieces));
+}
+
 async function watch(job_id) {
-  for await (const { event, finished } of client.WatchJob({ job_id })) {
-    if (finished?.result) return finished.result;
+  for await (const { event, finished } of client.WatchJob({ job_id, omit_result: true })) {
+    if (finished?.state === "JOB_STATE_SUCCEEDED") return readResult(job_id);
     if (finished) throw new Error(finished.failure?.message ?? finished.state);
     if (event.progress) console.error(`${event.progress.stage}: ${event.progress.model_calls} calls`);
   }

@@ -95,7 +95,17 @@ def test_a_result_over_4_mb_reaches_a_client_with_default_settings(embedded, lin
         assert stub.GetJob(pb.GetJobRequest(job_id=job, omit_result=True)).job == end.finished
         assert stub.CancelJob(pb.CancelJobRequest(job_id=job, omit_result=True)).job == end.finished
         pieces = [response.piece for response in stub.ReadResult(request)]
+
+        watching, advice = stub.WatchJob(pb.WatchJobRequest(job_id=job)), []
+        with pytest.raises(grpc.RpcError, match="RESOURCE_EXHAUSTED"):
+            advice.extend(response.advice for response in watching)
+        assert "omit_result and join the pieces of ReadResult" in advice[-1]
+        assert not any(advice[:-1])
+        with pytest.raises(grpc.RpcError, match="RESOURCE_EXHAUSTED") as refused:
+            stub.GetJob(pb.GetJobRequest(job_id=job))
+        assert dict(refused.value.initial_metadata())["outlast-advice"] == advice[-1]
     assert Result.FromString(b"".join(pieces)) == large == result(line, job)
+    assert get(line, job).result == large
 
 
 def test_a_page_of_large_jobs_is_cut_short_and_goes_on(line, monkeypatch):

@@ -895,6 +895,11 @@ class WatchJobResponse(_message.Message):
 
     EVENT_FIELD_NUMBER: _builtins.int
     FINISHED_FIELD_NUMBER: _builtins.int
+    ADVICE_FIELD_NUMBER: _builtins.int
+    advice: _builtins.str
+    """For people, beside the last event: that the next message will pass gRPC's default limit of
+    4 MB, and how else to get the result. A unary call says so in its header outlast-advice.
+    """
     @_builtins.property
     def event(self) -> Global___JobEvent:
         """The next event."""
@@ -908,10 +913,11 @@ class WatchJobResponse(_message.Message):
         *,
         event: Global___JobEvent | None = ...,
         finished: Global___Job | None = ...,
+        advice: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["event", b"event", "finished", b"finished", "kind", b"kind"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["event", b"event", "finished", b"finished", "kind", b"kind"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["advice", b"advice", "event", b"event", "finished", b"finished", "kind", b"kind"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["event", "finished"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015

@@ -41,15 +41,15 @@ class OutlastService(OutlastServiceServicer):
             *(serialized(request.study), request.kind, self._shared.settings.job_memory),
         )
 
-    async def SubmitJob(self, request: pb.SubmitJobRequest, _: Any) -> pb.SubmitJobResponse:
+    async def SubmitJob(self, request: pb.SubmitJobRequest, call: Any) -> pb.SubmitJobResponse:
         job, attached = await self._submissions.submit(caller.get(), request)
-        described = await self._durable(job, request.omit_result)
+        described = await self._reply(job, request.omit_result, call)
         return pb.SubmitJobResponse(job=described, attached=attached)
 
-    async def GetJob(self, request: pb.GetJobRequest, _: Any) -> pb.GetJobResponse:
+    async def GetJob(self, request: pb.GetJobRequest, call: Any) -> pb.GetJobResponse:
         job = self._job(request.job_id)
         study = Study.FromString(self._shared.jobs.study(job)) if request.include_study else None
-        return pb.GetJobResponse(job=await self._durable(job, request.omit_result), study=study)
+        return pb.GetJobResponse(job=await self._reply(job, request.omit_result, call), study=study)
 
     async def ListJobs(self, request: pb.ListJobsRequest, _: Any) -> pb.ListJobsResponse:
         size = min(_count("page_size", request.page_size, 50), limits.PAGE_SIZE)
@@ -71,7 +71,9 @@ class OutlastService(OutlastServiceServicer):
             job = self._job(request.job_id)
             if events := self._shared.jobs.events(job, seen):
                 for event in events:
-                    yield pb.WatchJobResponse(event=event)
+                    last = event.state == pb.JOB_STATE_SUCCEEDED
+                    advice = self._advice(job, request.omit_result) if last else ""
+                    yield pb.WatchJobResponse(event=event, advice=advice)
                 seen = events[-1].sequence
             elif job.finished:
                 yield pb.WatchJobResponse(finished=await self._durable(job, request.omit_result))
@@ -94,9 +96,9 @@ class OutlastService(OutlastServiceServicer):
         events = self._shared.jobs.events(self._job(request.job_id), request.after_sequence)
         return pb.ListEventsResponse(events=_within_page(events))
 
-    async def CancelJob(self, request: pb.CancelJobRequest, _: Any) -> pb.CancelJobResponse:
+    async def CancelJob(self, request: pb.CancelJobRequest, call: Any) -> pb.CancelJobResponse:
         self._scheduler.cancel(self._job(request.job_id))
-        described = await self._durable(self._job(request.job_id), request.omit_result)
+        described = await self._reply(self._job(request.job_id), request.omit_result, call)
         return pb.CancelJobResponse(job=described)
 
     async def DeleteJob(self, request: pb.DeleteJobRequest, _: Any) -> pb.DeleteJobResponse:
@@ -191,6 +193,20 @@ class OutlastService(OutlastServiceServicer):
         if not job.summary.HasField("model"):
             raise Refusal("FAILED_PRECONDITION", f"job {job.id} has no outside model to run")
         return job
+
+    def _advice(self, job: StoredJob, omit_result: bool) -> str:
+        """A client's limit cannot be seen from here, so a large result is sent, after a warning."""
+        if omit_result or (size := self._shared.jobs.result_size(job)) <= limits.PAGE_BYTES:
+            return ""
+        return (
+            f"the result has {size:,} bytes, and a gRPC client takes 4 MB by default; if this call "
+            "ends with RESOURCE_EXHAUSTED, set omit_result and join the pieces of ReadResult"
+        )
+
+    async def _reply(self, job: StoredJob, omit_result: bool, call: Any) -> pb.Job:
+        if advice := self._advice(job, omit_result):
+            await call.send_initial_metadata([("outlast-advice", advice)])
+        return await self._durable(job, omit_result)
 
     async def _durable(self, job: StoredJob, omit_result: bool) -> pb.Job:
         """The job as a reply: nothing is shown that a power cut could take back."""

@@ -4,6 +4,7 @@ MESSAGE_BYTES = 64 << 20
 STUDY_BYTES = 4 << 20
 EVALUATION_BYTES = 256 << 20
 EARLIER_EVALUATIONS = 100_000
+EARLIER_BYTES = 256 << 20  # on their way to a job they are copied about four times
 REUSED_JOBS = 100
 NAME_LENGTH = 256
 ERROR_LENGTH = 8_000

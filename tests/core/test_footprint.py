@@ -80,3 +80,56 @@ def test_the_estimate_covers_what_a_process_keeps(correlation):
     need = memory_need(study, {}, nodes)
     assert 64 * 4 * inputs.size <= need.paths
     assert need.maps / 2 < kept <= need.maps
+
+
+def simulated(
+    *, inputs=3, outputs=1, modes=1, target=None, nodes=None, trajectory=False, **analysis
+):
+    normal = {"distribution": "normal", "mean": 0, "std": 1}
+    tables = {
+        "random": {f"x{k}": normal for k in range(inputs)},
+        "model": {"outputs": [f"y{k}" for k in range(outputs)], "trajectory": trajectory},
+        "limit_state": {
+            f"g{k}": {"fails_when": f"y{k} > 3"} | (target or {}) for k in range(modes)
+        },
+        "analysis": analysis,
+    }
+    if nodes:
+        load = {"kind": "gaussian", "mean": 0, "std": 1, "length": 1}
+        tables |= {"time": {"end": 10, "nodes": nodes}, "process": {"p": load}}
+    return build(tables)
+
+
+@pytest.mark.parametrize(
+    "size",
+    [
+        {"outputs": 500, "modes": 500},
+        {"outputs": 2000},
+        {"inputs": 200, "nodes": 201},
+        {"outputs": 30, "modes": 30, "target": {"max_pf": 0.01}},
+        {"outputs": 20, "modes": 20, "nodes": 10_001, "trajectory": True},
+        {"batch": 1024, "max_calls": 10**12},
+    ],
+)
+def test_a_large_simulator_is_accepted(size):
+    study = simulated(**size)
+    check_memory(study, optimizing=False)
+    with pytest.raises(InvalidStudy):
+        check_memory(study, optimizing=False, most_bytes=201 << 20)
+
+
+@pytest.mark.parametrize(
+    ("size", "earlier", "field", "cause"),
+    [
+        ({"outputs": 2000, "nodes": 10**5, "trajectory": True}, 0, "model.outputs", "100,000 inst"),
+        ({"outputs": 500, "modes": 500, "batch": 1024}, 0, "model.outputs", "surrogates of 500"),
+        ({"outputs": 500, "modes": 500}, 1000, "model.outputs", "surrogates of 500"),
+        ({"outputs": 60, "modes": 60, "target": {"min_beta": 3}}, 0, "limit_state", "60 with a"),
+        ({"inputs": 500, "nodes": 201}, 0, "model", "502 inputs"),
+    ],
+)
+def test_a_simulator_whose_first_calls_cannot_fit_is_refused(size, earlier, field, cause):
+    with pytest.raises(InvalidStudy) as refused:
+        check_memory(simulated(**size), optimizing=False, earlier_calls=earlier)
+    (problem,) = refused.value.problems
+    assert (problem.field, cause in problem.message) == (field, True)

@@ -9,6 +9,7 @@ from outlast_core.arrays import Design
 from outlast_core.errors import InvalidStudy
 from outlast_core.formulas.splitting import split
 from outlast_core.model.black_box import inequalities
+from outlast_core.model.call_footprint import CallFootprint
 from outlast_core.model.grid import time_grid
 from outlast_core.parallel import thread_count
 from outlast_core.study import Study
@@ -77,6 +78,7 @@ def memory_need(study: Study, design: Design, nodes: int, *, optimizing: bool = 
     if study.states:  # which are integrated for all of them
         moments = _MOMENT_BLOCKS * block
 
+    calls = CallFootprint.of(study)
     modes, method = len(study.modes), study.analysis.method
     searched = optimizing or method == "importance"
     searched |= modes <= MOST_SEARCHED_MODES and method not in _METHODS_WITHOUT_SEARCH
@@ -85,23 +87,51 @@ def memory_need(study: Study, design: Design, nodes: int, *, optimizing: bool = 
     return Need(
         maps=map_bytes,
         paths=moments + _BYTES_PER_NUMBER * numbers,
-        block=block,
+        block=block + points * calls.per_point(),
         searches=searched * len(study.limit_states) * level,
     )
 
 
-def check_memory(study: Study, *, optimizing: bool, most_bytes: int = MOST_BYTES) -> None:
+def check_memory(
+    study: Study, *, optimizing: bool, most_bytes: int = MOST_BYTES, earlier_calls: int = 0
+) -> None:
     """Raises `InvalidStudy`, naming what takes the memory, if the job would need too much."""
-    design = study.nominal_design
+    design, calls = study.nominal_design, CallFootprint.of(study)
     nodes = len(time_grid(study, design).times)
     need = memory_need(study, design, nodes, optimizing=optimizing)
-    if need.total(threads=1) <= most_bytes:
+    answers, fits, bound = (
+        calls.first_answers(),
+        calls.first_fits(earlier_calls),
+        calls.error_bound(),
+    )
+    total = need.total(threads=1) + answers + fits + bound
+    if total <= most_bytes:
         return
     modes = _counted(len(study.limit_states), "limit state", "limit states")
-    if need.searches > need.maps + need.paths + need.block:
+    fitted = _counted(calls.fitted_outputs, "output", "outputs")
+    outputs = "model.outputs" if study.model else "limit_state"
+    paths = need.maps + need.paths + need.block
+    largest = max(paths, need.searches, answers, fits, bound)
+    if largest == answers:
+        field, remedy = outputs, "return only the outputs that the study uses"
+        cause = f"the first {_counted(calls.first_calls, 'call', 'calls')}, of "
+        cause += f"{_counted(calls.outputs, 'output', 'outputs')} at "
+        cause += f"{_counted(calls.instants, 'instant', 'instants')},"
+        remedy += ", or use fewer time.nodes" + " or a smaller batch" * (study.analysis.batch > 1)
+    elif largest == fits:
+        field, remedy = outputs, "have the model return only those that can govern"
+        cause = f"surrogates of {fitted}"
+        remedy += ", or use a smaller batch" * (study.analysis.batch > 1)
+    elif largest == bound:
+        field, remedy = "limit_state", "put the target or the price on the system instead"
+        cause = f"a surrogate's error in {modes}, {calls.goals:,} with a target or a price,"
+    elif largest == need.searches:
         field, cause = "limit_state", f"a search for the failures of each of {modes}"
         remedy = "leave out those that never govern"
         remedy += "" if optimizing else ', or set analysis.method = "monte_carlo" or "subset"'
+    elif calls.per_point() > 2 * _BYTES_PER_POINT_AND_WIDTH * _width(study):
+        field, remedy = "model" if study.model else "random", "leave out those that matter least"
+        cause = f"a surrogate of {calls.inputs:,} inputs and {fitted} over time"
     else:
         processes = _counted(len(study.processes), "process", "processes")
         if study.states:
@@ -113,16 +143,17 @@ def check_memory(study: Study, *, optimizing: bool, most_bytes: int = MOST_BYTES
             field, remedy = "process", "model the fastest processes by their extremes instead"
     raise InvalidStudy.at(
         field,
-        f"{cause} would take about {need.total(1) / 2**30:,.1f} GB of memory, and the limit "
+        f"{cause} would take about {total / 2**30:,.1f} GB of memory, and the limit "
         f"is {most_bytes / 2**30:.3g} GB; {remedy}",
     )
 
 
 def fits_every_thread(study: Study, *, optimizing: bool) -> bool:
     """Each thread holds a block of its own. A job for which that is too much should use one."""
-    design = study.nominal_design
+    design, calls = study.nominal_design, CallFootprint.of(study)
     need = memory_need(study, design, len(time_grid(study, design).times), optimizing=optimizing)
-    return need.total(thread_count()) <= MOST_BYTES
+    of_calls = calls.first_answers() + calls.first_fits(0) + calls.error_bound()
+    return need.total(thread_count()) + of_calls <= MOST_BYTES
 
 
 def _width(study: Study) -> int:

@@ -20,8 +20,10 @@ from outlast_core.parallel import map_on_threads, slices
 from outlast_core.results import Progress
 from outlast_core.study import Study, build
 from outlast_server import limits
+from outlast_server.compute.memory_guard import MemoryGuard
 from outlast_server.compute.messages import fill, to_fields
 from outlast_server.compute.process import server
+from outlast_server.compute.stored_point import StoredPoint
 from outlast_server.evaluations import points
 from outlast_server.evaluations.points import Answer, Call
 
@@ -32,14 +34,17 @@ def _build(study: bytes) -> Study:
     return build(to_fields(study_pb2.Study.FromString(study)))
 
 
-def _build_for(study: bytes, kind: int, job_memory: int | None) -> Study:
-    """`job_memory` is the operator's hard limit, in MB."""
+def _most_bytes(job_memory: int | None) -> int:
+    """`job_memory` is the operator's hard limit, in MB. A job may plan on half of a raised one."""
+    return max(MOST_BYTES, ((job_memory or 0) << 20) // 2)
+
+
+def _build_for(study: bytes, kind: int, job_memory: int | None, earlier_calls: int = 0) -> Study:
     built, optimizing = _build(study), kind == pb.JOB_KIND_OPTIMIZE
     if kind:
         api.check_fit(built, optimizing=optimizing)
-    # The need is only an estimate, so it may take half of a limit that has been raised.
-    most_bytes = max(MOST_BYTES, ((job_memory or 0) << 20) // 2)
-    check_memory(built, optimizing=optimizing, most_bytes=most_bytes)
+    most_bytes = _most_bytes(job_memory)
+    check_memory(built, optimizing=optimizing, most_bytes=most_bytes, earlier_calls=earlier_calls)
     return built
 
 
@@ -53,10 +58,12 @@ def describe(study: bytes, kind: int, job_memory: int | None) -> pb.CheckStudyRe
     return response
 
 
-def admit(study: bytes, request: pb.SubmitJobRequest, job_memory: int | None) -> list[Call]:
+def admit(
+    study: bytes, request: pb.SubmitJobRequest, job_memory: int | None, reused: int
+) -> list[Call]:
     """Validate a submission, and return its earlier evaluations as the store keeps them."""
-    built, model = _build_for(study, request.kind, job_memory), request.study.model
-    calls, problems = [], []
+    built = _build_for(study, request.kind, job_memory, reused + len(request.earlier))
+    model, calls, problems = request.study.model, [], []
     for index, row in enumerate(request.earlier):
         try:
             if row.error:
@@ -75,11 +82,19 @@ def admit(study: bytes, request: pb.SubmitJobRequest, job_memory: int | None) ->
     return calls
 
 
-def run(study: bytes, kind: int, seed: int, earlier: Sequence[Call], dask: str | None) -> bytes:
+def run(
+    study: bytes,
+    kind: int,
+    seed: int,
+    earlier: Sequence[Call],
+    dask: str | None,
+    job_memory: int | None,
+) -> bytes:
     # The core's first report may be a while coming, and must not wait behind this one.
     server.send("progress", result_pb2.Progress(stage="preparing"))
     built, optimizing = _build(study), kind == pb.JOB_KIND_OPTIMIZE
-    host = _Host()
+    guard = MemoryGuard(built, _most_bytes(job_memory))
+    host = _Host(guard)
     with ExitStack() as cleanup:
         if not fits_every_thread(built, optimizing=optimizing):
             cleanup.enter_context(_on_one_thread())
@@ -93,7 +108,7 @@ def run(study: bytes, kind: int, seed: int, earlier: Sequence[Call], dask: str |
             monitor=host,
             simulator=host.simulate if built.model else None,
             earlier=[
-                Evaluation(_values(call.inputs), _values(call.outputs), call.collapse, attempts=0)
+                Evaluation(StoredPoint(call.inputs), StoredPoint(call.outputs), call.collapse, 0)
                 for call in earlier
             ],
             map_blocks=map_blocks,
@@ -102,6 +117,9 @@ def run(study: bytes, kind: int, seed: int, earlier: Sequence[Call], dask: str |
         result = (api.optimize if optimizing else api.analyze)(built, context)
     message = fill(result_pb2.Result(), result)
     message.version = __version__
+    if guard.has_stopped:
+        others = [text for text in message.warnings if "analysis.max_calls" not in text]
+        message.warnings[:] = [guard.warning, *others]
     return message.SerializeToString()
 
 
@@ -122,18 +140,15 @@ def _questions(wanted: Sequence[Point]) -> Iterator[list[Call]]:
 
 
 def _evaluation(point: Point, answer: Answer) -> Evaluation:
-    outputs = _values(answer.outputs)
+    outputs = StoredPoint(answer.outputs)
     return Evaluation(point, outputs, answer.error, answer.attempts, answer.interrupted)
-
-
-def _values(stored: bytes) -> Point:
-    return wire.from_point(pb.Point.FromString(stored))
 
 
 class _Host(Monitor):
     """The server, as the core sees it: its monitor, its simulator and its workers."""
 
-    def __init__(self) -> None:
+    def __init__(self, guard: MemoryGuard) -> None:
+        self._guard = guard
         self._started = self._next_report = time.monotonic()
         self._unsent: Progress | None = None
         self._asking = threading.Lock()
@@ -151,6 +166,7 @@ class _Host(Monitor):
             self._send_progress()
 
     def record(self, evaluations: Sequence[Evaluation]) -> None:
+        self._guard.admit([each.inputs for each in evaluations])
         calls = [
             points.formula_call(wire.to_point(each.inputs), wire.to_point(each.outputs))
             for each in evaluations
@@ -159,6 +175,7 @@ class _Host(Monitor):
             server.send("record", calls[part])
 
     def simulate(self, wanted: Sequence[Point], /) -> list[Evaluation]:
+        self._guard.admit(wanted)
         self._send_progress()  # the wait may be long
         answers: list[Answer] = []
         with self._asking:
@@ -176,6 +193,7 @@ class _Host(Monitor):
     def next_answer(self) -> tuple[int, Evaluation]:
         if not self._in_flight:
             raise RuntimeError("an answer is awaited, but no point is in flight")
+        self._guard.admit([next(iter(self._in_flight.values()))])  # which stands for any of them
         self._send_progress()
         with self._asking:
             server.send("next_answer", None)

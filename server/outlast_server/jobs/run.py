@@ -67,7 +67,7 @@ class Run:
         self._pace = _new_pace(Study.FromString(study).analysis)
         process.call(
             *(_TASK, study, job.summary.kind, job.summary.seed),
-            *(shared.evaluations.earlier(job), shared.settings.dask),
+            *(shared.evaluations.earlier(job), shared.settings.dask, shared.settings.job_memory),
         )
         while True:
             kind, body = await self._receive(process)

@@ -37,11 +37,13 @@ class Submissions:
         job = self._existing(owner, identity, request)
         if job is None:
             self._check_room(owner)
+            reused = sum(map(self._shared.evaluations.count, self._sources(owner, request)))
             uploaded = await self._shared.pool.compute(
                 "outlast_server.compute.tasks:admit",
                 study,
                 request,
                 self._shared.settings.job_memory,
+                reused,
             )
             # A retry may have overtaken this call meanwhile.
             job = self._existing(owner, identity, request)
@@ -49,7 +51,7 @@ class Submissions:
         with self._shared.database.transaction():
             if job is None:
                 self._check_room(owner)
-                earlier = self._reused(owner, request, len(uploaded)) + uploaded
+                earlier = self._reused(owner, request) + uploaded
                 job = self._shared.jobs.add(owner, identity, request, study)
                 self._shared.evaluations.add(job, earlier, "reused", earlier=True)
             if request.request_id:
@@ -76,8 +78,17 @@ class Submissions:
             message = f"you have reached the limit of {most} unfinished jobs (see --max-queued)"
             raise Refusal("RESOURCE_EXHAUSTED", message)
 
-    def _reused(self, owner: str, request: pb.SubmitJobRequest, count: int) -> list[Call]:
-        calls, with_collapses = [], counts_collapses(request.study.model)
+    def _reused(self, owner: str, request: pb.SubmitJobRequest) -> list[Call]:
+        answered, collapses = (
+            self._shared.evaluations.answered,
+            counts_collapses(request.study.model),
+        )
+        sources = self._sources(owner, request)
+        return [call for job in sources for call in answered(job, with_collapses=collapses)]
+
+    def _sources(self, owner: str, request: pb.SubmitJobRequest) -> list[StoredJob]:
+        """The jobs to start from, if they are of this model and not too large."""
+        sources, count, size = [], len(request.earlier), request.ByteSize()
         for index, job_id in enumerate(request.reuse_job_ids):
             field = f"reuse_job_ids[{index}]"
             try:
@@ -94,8 +105,15 @@ class Submissions:
             if count > limits.EARLIER_EVALUATIONS:
                 most = limits.EARLIER_EVALUATIONS
                 raise InvalidStudy.at(field, f"a job can start from at most {most:,} evaluations")
-            calls += self._shared.evaluations.answered(source, with_collapses=with_collapses)
-        return calls
+            size += self._shared.evaluations.size(source)
+            if size > limits.EARLIER_BYTES:
+                raise InvalidStudy.at(
+                    field,
+                    f"with job {job_id} the evaluations have {size >> 20:,} MB, and the limit is "
+                    f"{limits.EARLIER_BYTES >> 20} MB; export them, and reuse a part of the table",
+                )
+            sources.append(source)
+        return sources
 
 
 def _check(request: pb.SubmitJobRequest) -> None:

@@ -119,6 +119,13 @@ class EvaluationTable:
             self._database.value("SELECT max(number) FROM evaluations WHERE job = ?", job.key) or 0
         )
 
+    def size(self, job: StoredJob) -> int:
+        """Of all its inputs and outputs, in bytes."""
+        query = (
+            "SELECT total(length(inputs)) + total(length(outputs)) FROM evaluations WHERE job = ?"
+        )
+        return int(self._database.value(query, job.key))
+
     def note_attempt(self, job: StoredJob, number: int, attempt: Attempt, *, settled: bool) -> None:
         self._database.execute(
             "UPDATE evaluations SET outputs = ?, error = ?, interrupted = ?, seconds = seconds + ?,"

@@ -17,8 +17,8 @@ class Outputs:
     diverges_when: str | None = None
     noise: float = 0.0  # the standard deviation of `noise` in the formulas
 
-    def add(self, expression: str) -> str:
-        name = f"y{len(self.formulas) + 1}"
+    def add(self, expression: str, prefix: str = "y") -> str:
+        name = f"{prefix}{len(self.formulas) + 1}"
         self.formulas[name] = f"{self.unit!r}*({expression})"
         return name
 

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import special
 
 from benchmarks.generated.cases import Case
-from benchmarks.generated.outputs import outputs_of
+from benchmarks.generated.outputs import Outputs, outputs_of
+from benchmarks.generated.states import as_states, has_equations
 from benchmarks.generated.studies import Fields, Solver, Units, failure_fields, input_fields
 from benchmarks.generated.truth.expressions import with_definitions
 from benchmarks.generated.truth.lives import Lives
@@ -24,12 +25,14 @@ _RAREST_FOR_MONTE_CARLO = 1e-3
 
 @dataclass(frozen=True)
 class Route:
-    model: Literal["formulas", "point", "trajectory", "simulator"]  # the last is whichever fits
+    # A `simulator` is of points or of trajectories, whichever fits. One of `rates` is in the states.
+    model: Literal["formulas", "point", "trajectory", "simulator", "rates"]
     method: str = "auto"
     odds: float = 1.0  # of being a seed's one route
     fixed_instants: bool = False
     extreme_units: bool = False
     earlier: Literal["samples", "run"] | None = None
+    states: bool = False
 
     @property
     def learns(self) -> bool:
@@ -41,7 +44,10 @@ class Route:
         outside = problem.roughness and problem.roughness.kind in ("noise", "divergence")
         has_events = problem.maintenance or problem.inspection
         unfit = (
-            self.model == "formulas" and (problem.memory or outside),
+            self.model == "formulas" and (outside or (problem.memory and not self.states)),
+            self.states and not has_equations(problem),
+            # A solver in the rate is a static one, and what is rough is so in the last output.
+            self.model == "rates" and (problem.roughness or "vibration" in problem.features),
             self.model == "point" and problem.memory,
             self.model == "trajectory" and not problem.timed,
             self.fixed_instants and (not problem.timed or has_events),
@@ -67,6 +73,8 @@ ROUTES = {
     "units": Route("simulator", extreme_units=True),
     "samples_reused": Route("simulator", earlier="samples"),
     "run_reused": Route("simulator", earlier="run", odds=0.7),
+    "states": Route("formulas", odds=2.5, states=True),
+    "coupled": Route("rates", odds=3.5, states=True),
 }
 
 
@@ -76,7 +84,7 @@ def routes_for(case: Case) -> list[str]:
 
 def drawn_route(case: Case) -> str:
     """The seed's one route. What is rough is so for a surrogate, so it gets a route with one."""
-    names = [name for name in routes_for(case) if case.kind == "smooth" or ROUTES[name].learns]
+    names = [name for name in routes_for(case) if case.kind != "rough" or ROUTES[name].learns]
     odds = np.array([ROUTES[name].odds for name in names])
     return names[case.random("route").choice(len(names), p=odds / odds.sum())]
 
@@ -91,12 +99,13 @@ class Job:
         self.units = Units.draw(problem, case.random("units"), extreme=self.route.extreme_units)
         self.outputs = outputs_of(problem, case.truth, self.units.output)
         self.solver = Solver(problem, self.outputs, self.units)
-        self.trajectory = self.route.model == "trajectory" or bool(problem.memory)
+        has_history = bool(problem.memory) and not self.route.states
+        self.trajectory = self.route.model == "trajectory" or has_history
         if self.trajectory:
             self.solver.inputs = sorted({*self.solver.inputs, "t"})
         self.fields = {
             **input_fields(problem, self.units),
-            **self._model(),
+            **(self._states() if self.route.states else self._model()),
             **failure_fields(problem, self.outputs, self.units, self._target()),
             "analysis": self._analysis() | dict(analysis or {}),
         }
@@ -110,6 +119,23 @@ class Job:
         if self.outputs.diverges_when:
             model["on_failure"] = "collapse"
         return {"model": model}
+
+    def _states(self) -> Fields:
+        """Where a simulator gives the rates, it becomes the job's `solver`."""
+        units, (formulas, rates) = self.units, as_states(self.outputs.formulas)
+        fields: Fields = {"define": {name: units.text(text) for name, text in formulas.items()}}
+        if self.route.model == "rates":
+            returned = Outputs(units.output)
+            rates = {
+                name: f"{returned.add(x, 'rate')}/{units.output!r}" for name, x in rates.items()
+            }
+            self.solver = Solver(self.case.problem, returned, units)
+            fields |= self._model()
+        fields["state"] = {
+            name: {"initial": 0, "rate": f"({units.text(rate)})/{units.life!r}"}
+            for name, rate in rates.items()
+        }
+        return fields
 
     def _analysis(self) -> Fields:
         batch = int(self.case.random("batch").choice([1, 4, 8], p=[0.8, 0.12, 0.08]))

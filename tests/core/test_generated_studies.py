@@ -308,6 +308,14 @@ def test_outlast_agrees_with_the_brute_force(seed, route):
     assert abs(outcome.pf.error) < 2 * outcome.tolerance
 
 
+@pytest.mark.parametrize(("seed", "route"), [(303, "states"), (301, "coupled")])
+def test_states_agree_with_the_brute_force(seed, route):
+    """The second has a surrogate so nearly exact that its error is mostly rounding."""
+    outcome = run(seed, "memory", route)
+    assert (outcome.crash, outcome.converged) == ("", True)
+    assert abs(outcome.pf.error) < 2 * outcome.tolerance
+
+
 def test_a_field_study_runs_with_its_settings_and_simulator():
     assert build(field_studies.load("damped_oscillator").fields).analysis.tolerance == 0.1
     points = [{"P": load, "EA": 1e5, "h": 100.0} for load in (18.0, 60.0)]

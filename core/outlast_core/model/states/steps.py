@@ -16,7 +16,8 @@ Forcing = Sequence[Array] | Array
 # Anything may stand behind this, such as a surrogate that is asked at the stage's own states.
 Rates = Callable[[Array, Forcing], Array]
 
-_DIFFERENCE = 1e-7  # of a state or a step: near the root of the rounding error
+# Of a state or a step: well over the root of the rounding error, since a surrogate has far more.
+_DIFFERENCE = 1e-5
 # Where a rate levels off, the last two stages agree however wrong the step is. The middle two
 # then differ grossly, and with this weight they add little to the estimate of a sound step.
 _MIDDLE_WEIGHT = 0.1

@@ -224,14 +224,14 @@ def test_the_fast_path_matches_plain_double_precision():
     v = g.inputs.values(u)
     force = v["H"] / (2 * 0.894427) + v["V"] / (2 * 0.447214)
     plain = (np.pi**3 * v["E"] * 5.29e-3**4 / (4 * 0.33541**2) - force).min(axis=1)
-    assert g._single_suffices
+    assert g.single_suffices
     assert g.worst(u)[:, 1] * g.scales[1] == pytest.approx(plain, abs=0.01)
 
 
 def test_single_precision_is_not_used_where_it_would_matter():
     load = {"kind": "gaussian", "mean": 1e7, "std": 1, "length": 0.01}
     built = build(study({}, "S > 1e7 + 4", end=1, process={"S": load}))
-    assert not LimitStateFunction(built, {}, FormulaMargins(inequalities(built)))._single_suffices
+    assert not LimitStateFunction(built, {}, FormulaMargins(inequalities(built))).single_suffices
 
 
 def test_a_batch_size_that_would_do_nothing_is_refused():

@@ -242,11 +242,7 @@ class Inputs:
         widths = [stretch.stop - stretch.start for stretch in self.grid.stretches]
         for name, first in parts[0].items():
             if any(part[name] is not first for part in parts):
-                pieces = [np.atleast_2d(part[name]) for part in parts]
-                rows = max(len(piece) for piece in pieces)
-                joined[name] = np.hstack(
-                    [np.broadcast_to(p, (rows, w)) for p, w in zip(pieces, widths, strict=True)]
-                )
+                joined[name] = _side_by_side([np.atleast_2d(part[name]) for part in parts], widths)
         return joined
 
     def _course(self, u: Array, index: int) -> Array:
@@ -255,6 +251,16 @@ class Inputs:
             return u[:, columns[index]]
         weights = self._process_mix[index].astype(u.dtype)
         return np.sum([weights[j] * u[:, columns[j]] for j in np.flatnonzero(weights)], axis=0)
+
+
+def _side_by_side(pieces: list[Array], widths: list[int]) -> Array:
+    """Each is broadcast to its width. Copying narrow columns one by one would take longer."""
+    rows = max(len(piece) for piece in pieces)
+    stored = np.hstack([np.broadcast_to(piece, (rows, piece.shape[1])) for piece in pieces])
+    if stored.shape[1] == sum(widths):
+        return stored
+    copies = [[w] if x.shape[1] == 1 else [1] * w for x, w in zip(pieces, widths, strict=True)]
+    return stored.take(np.repeat(np.arange(stored.shape[1]), np.concatenate(copies)), axis=1)
 
 
 def _auxiliary_numbers(study: Study) -> int:

@@ -52,7 +52,7 @@ class LimitStateFunction(MarginFunction):
         return g
 
     def with_meter(self, meter: Meter) -> "LimitStateFunction":
-        _ = self._units, self._single_suffices  # so that each copy does not work them out anew
+        _ = self._units, self.single_suffices  # so that each copy does not work them out anew
         g = copy.copy(self)
         g.meter = meter
         return g
@@ -61,7 +61,7 @@ class LimitStateFunction(MarginFunction):
         """(samples, modes): the least margin over the life, or over every other node of it."""
         if not len(u):
             return np.zeros((0, len(self.study.modes)))
-        single = self._single_suffices
+        single = self.single_suffices
 
         def least(block: Array) -> Array:
             worst = self._worst(block, halved, single)
@@ -205,7 +205,7 @@ class LimitStateFunction(MarginFunction):
         return np.stack([*times, self._system(times)], axis=1)
 
     @cached_property
-    def _single_suffices(self) -> bool:
+    def single_suffices(self) -> bool:
         """Whether single precision, which is twice as fast, gives the same margins on a test."""
         exact = isinstance(self.margins, FormulaMargins) and all(x.strict for x in self._leaves)
         # A state's rounding would add up over the steps, and a precise measurement magnify it.

@@ -5,8 +5,10 @@ changes gradually.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from outlast_core.arrays import Array, Indices, Values
 from outlast_core.formulas import Formula
@@ -40,8 +42,13 @@ def margins_with_pulses(
     def margins(before_edges: bool) -> list[Array]:
         loads = {}
         for source, (name, level) in enumerate(levels.items()):
-            sizes = merged.after_edges(source, level.sizes, before_edges)
-            loads[name] = np.where(np.isnan(sizes), level.base(known), sizes)
+            base = level.base(known)
+            if np.ndim(base):
+                sizes = merged.after_edges(source, level.sizes, before_edges)
+                loads[name] = np.where(np.isnan(sizes), base, sizes)
+            else:  # there are fewer edges than instants to fill in
+                sizes = np.where(np.isnan(level.sizes), base, level.sizes)
+                loads[name] = merged.after_edges(source, sizes, before_edges)
         drawn = known | loads
         return margins_of(drawn | {name: f(drawn) for name, f in formulas.items()}, merged.shape)
 
@@ -72,23 +79,30 @@ class _Instants:
         # An edge on a node comes first, as that of a load which acts from the start.
         self._unsorted = np.hstack([*edges, np.broadcast_to(nodes, (count, len(nodes)))])
         self._order = np.argsort(self._unsorted, axis=1, kind="stable")
-        self._sources = np.repeat(np.arange(len(widths), dtype=np.int8), widths)[self._order]
-        self._nodes, self._is_node = nodes, self._sources == len(edges)
-        self.shape = (count, sum(widths))
-        self.places = np.flatnonzero(self._is_node).reshape(count, -1)  # of the nodes, flat
+        self._nodes, self.shape = nodes, (count, sum(widths))
+        # Where each edge and node has come to lie, as a flat index.
+        order = self._order + sum(widths) * np.arange(count)[:, None]
+        places = np.empty(order.size, np.intp)
+        places[order.ravel()] = np.arange(order.size)
+        *self._edges, self.places = np.split(places.reshape(self.shape), np.cumsum(widths[:-1]), 1)
         self._reading: tuple[Indices, Array] | None = None
 
     def after_edges(self, source: int, sizes: Array, before_this_one: bool) -> Array:
         """From a process's value before its first edge and after each."""
-        own = self._sources == source
-        passed = np.cumsum(own, axis=1) - before_this_one * own
-        return _along(sizes, passed)
+        return self._held(sizes, self._edges[source] + before_this_one)
+
+    def _held(self, values: NDArray[Any], changes: Indices) -> NDArray[Any]:
+        """Each row's first value, and then its next from each of these places on."""
+        count, width = self.shape
+        starts = np.column_stack([width * np.arange(count), changes]).ravel()
+        return np.repeat(values, np.diff(starts, append=count * width)).reshape(self.shape)
 
     def read(self, on_nodes: Array, *, between: bool) -> Array:
         """Linear between the nodes, or else as at the node that follows."""
         if self._reading is None:
-            following = np.cumsum(self._is_node, axis=1) - self._is_node
-            following = np.minimum(following, len(self._nodes) - 1)
+            last = len(self._nodes) - 1
+            numbers = np.tile(np.arange(last + 2).clip(max=last), self.shape[0])
+            following = self._held(numbers, self.places + 1)
             steps = np.maximum(np.diff(self._nodes, prepend=-np.inf), 1e-300)
             early = self._nodes[following] - _along(self._unsorted, self._order)
             self._reading = following, np.maximum(early, 0) / steps[following]

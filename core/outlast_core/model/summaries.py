@@ -31,6 +31,8 @@ from outlast_core.uncertainty.processes import (
 _QUANTILES = np.array([0.05, 0.5, 0.95])
 _SOBOL_EXPONENT = 16  # 65,536 points give a mean and a spread to three or four digits
 _SOBOL_NUMBERS = 2**22  # over all variables, to bound the memory
+# Of sample paths: they give a spread to about 1%. Of long paths, so many blocks must do.
+_PAIRS, _MOST_BLOCKS = 4096, 32
 _KINDS = {
     GaussianProcess: "gaussian",
     GeometricBrownianMotion: "gbm",
@@ -161,11 +163,14 @@ def _exact(kind: str, distribution: Distribution) -> InputSummary:
 
 
 def _sample_paths(inputs: Inputs, names: list[str], nodes: slice) -> dict[str, Array]:
+    """Mirrored pairs, so that what is symmetric has its mean exactly."""
+    if not names:
+        return {}
     rng, instants = np.random.default_rng(0), len(inputs.grid.times)
+    pairs = min(_PAIRS, _MOST_BLOCKS * inputs.block // 2)
     parts: dict[str, list[Array]] = {name: [] for name in names}
-    for _ in range(8 if names else 0):
-        # Mirrored pairs, so that what is symmetric has its mean exactly.
-        u = inputs.draw(min(2 * inputs.block, 512), rng)
+    for rows in slices(pairs, inputs.block // 2):
+        u = inputs.draw(rows.stop - rows.start, rng)
         values = inputs.values(np.vstack([u, -u]))
         for name in names:
             parts[name].append(

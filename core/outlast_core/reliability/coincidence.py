@@ -38,35 +38,38 @@ class _Component:
 
 @dataclass(frozen=True)
 class _Arrivals:
-    """What acts at each arrival of one process: (realizations, arrivals), and then (loads,)."""
+    """What acts at each arrival of one process: (realizations, arrivals), after (loads,)."""
 
     within: Mask
     nodes: Indices  # the one that follows
     bins: Indices
-    pulses: Indices  # of each pulse process, the latest
-    acting: Mask
+    pulses: list[Indices]  # of each pulse process, the latest
+    acting: Array  # 1 or 0
     scores: Array  # 0 for a load that is not acting
 
     @classmethod
     def of(
         cls, inputs: Inputs, u: Array, trains: Mapping[str, PulseTrain], anchor: str
     ) -> "_Arrivals":
-        times, instants, rows = (
-            inputs.grid.times,
-            trains[anchor].arrivals,
-            np.arange(len(u))[:, None],
-        )
+        times, instants = inputs.grid.times, trains[anchor].arrivals
         within, instants = instants <= times[-1], np.minimum(instants, times[-1])
-        nodes = np.searchsorted(times, instants)
-        pulses = [_latest(train.arrivals, instants, times) for train in trains.values()]
-        pairs = list(zip(trains.values(), pulses, strict=True))
-        acting = [(latest >= 0) & (instants < train.ends[rows, latest]) for train, latest in pairs]
-        scores = [train.scores[rows, latest] for train, latest in pairs]
-        for columns, paths in inputs.gaussian_drivers:
-            acting.append((nodes > 0) & within)  # a Wiener path cannot be lifted at its start
-            scores.append(paths.draw(u[:, columns])[rows, nodes])
-        mask, bins = np.stack(acting, axis=2), nodes * TIME_BINS // len(times)
-        return cls(within, nodes, bins, np.stack(pulses, 2), mask, np.stack(scores, 2) * mask)
+        nodes, rows = np.searchsorted(times, instants), np.arange(len(u))[:, None]
+        acting, scores = np.empty((2, len(trains) + len(inputs.gaussian_drivers), *nodes.shape))
+        pulses = []
+        for load, (name, train) in enumerate(trains.items()):
+            if name == anchor:
+                pulses.append(np.broadcast_to(np.arange(nodes.shape[1]), nodes.shape))
+                acting[load], scores[load] = within, train.scores
+                continue
+            pulses.append(latest := _latest(train.arrivals, instants, times))
+            flat = latest + train.arrivals.shape[1] * rows
+            acting[load] = (latest >= 0) & (instants < train.ends.take(flat))
+            scores[load] = train.scores.take(flat)
+        for load, (columns, paths) in enumerate(inputs.gaussian_drivers, len(trains)):
+            acting[load] = (nodes > 0) & within  # a Wiener path cannot be lifted at its start
+            scores[load] = paths.draw(u[:, columns])[rows, nodes]
+        scores *= acting
+        return cls(within, nodes, nodes * TIME_BINS // len(times), pulses, acting, scores)
 
     def chances(self, component: _Component) -> Array:
         """Of each arrival's being picked; all 0 where there is none."""
@@ -76,7 +79,7 @@ class _Arrivals:
     def terms(self, component: _Component, leading: Array) -> Array:
         """Each arrival's term in the component's density, over the standard normal one."""
         shift, lifts = _resized(component.shift, leading.shape[1]), component.lifts
-        logs = self.scores @ lifts - self.acting @ (lifts**2 / 2)
+        logs = np.tensordot(lifts, self.scores, 1) - np.tensordot(lifts**2 / 2, self.acting, 1)
         logs += (leading @ shift - shift @ shift / 2)[:, None]
         chances = self.chances(component)
         # With no arrival, only the leading numbers are shifted.
@@ -200,7 +203,7 @@ def _maximized(
     share = max(float(responsibilities.sum()), 1e-300)
     shift = responsibilities.sum(axis=1) @ leading / share
     shift[[inputs.overall_column(name) for name in inputs.pulses]] = 0  # the lifts do their work
-    sums, acted = (np.tensordot(responsibilities, x, 2) for x in (arrivals.scores, arrivals.acting))
+    sums, acted = (np.tensordot(x, responsibilities, 2) for x in (arrivals.scores, arrivals.acting))
     timing = np.bincount(arrivals.bins.ravel(), responsibilities.ravel(), TIME_BINS) / share
     lifts = sums / np.maximum(acted, _LEAST_SHARE * share)
     return _Component(anchor, share, shift, lifts, timing + _EVEN_TIMING / TIME_BINS)
@@ -211,11 +214,11 @@ def _lifted(inputs: Inputs, u: Array, component: _Component, rng: np.random.Gene
     arrivals = _Arrivals.of(inputs, u, trains, component.anchor)
     passed = np.cumsum(arrivals.chances(component), axis=1)
     picked = (passed[:, :-1] < rng.random((len(u), 1)) * passed[:, -1:]).sum(axis=1)
-    lifts = component.lifts * arrivals.acting[rows, picked] * arrivals.within[:, :1]
+    lifts = component.lifts * arrivals.acting[:, rows, picked].T * arrivals.within[:, :1]
     u[:, : inputs.leading] += _resized(component.shift, inputs.leading).astype(u.dtype)
     for load, (name, train) in enumerate(trains.items()):
         scores, columns = train.scores.copy(), inputs.columns[name]
-        scores[rows, arrivals.pulses[rows, picked, load]] += lifts[:, load]
+        scores[rows, arrivals.pulses[load][rows, picked]] += lifts[:, load]
         overall = inputs.overall_column(name)
         u[:, columns], u[:, overall] = inputs.pulses[name].with_scores(
             u[:, columns], u[:, overall], train, scores
@@ -235,9 +238,10 @@ def _arrivals(inputs: Inputs, u: Array, anchors: set[str]) -> dict[str, _Arrival
 def _latest(arrivals: Array, instants: Array, times: Array) -> Indices:
     """Row by row, the index of the last arrival at or before each instant; -1 if there is none."""
     span, rows = times[-1] - times[0], np.arange(len(arrivals))[:, None]
-    ordered = np.minimum(arrivals, times[-1] + span) + 3 * span * rows
-    found = np.searchsorted(ordered.ravel(), instants + 3 * span * rows, side="right")
-    return found - 1 - arrivals.shape[1] * rows
+    ordered = (np.minimum(arrivals, times[-1] + span) + 3 * span * rows).ravel()
+    # Unlike `searchsorted`, it starts from its last answer, which is quick for instants in order.
+    places = np.interp(instants + 3 * span * rows, ordered, np.arange(len(ordered)), left=-1)
+    return places.astype(np.intp) - arrivals.shape[1] * rows
 
 
 def _resized(shift: Array, size: int) -> Array:

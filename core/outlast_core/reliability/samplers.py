@@ -84,6 +84,9 @@ class MonteCarlo:
     def draw(self, g: LimitStateFunction, count: int, rng: np.random.Generator) -> Iterator[Array]:
         return (u for u, _ in sobol_normals(g.inputs, count, rng))
 
+    def ratios(self, g: LimitStateFunction, u: Array) -> Array:
+        return np.ones(len(u))
+
     def unseen(self, samples: int) -> float:
         return 0.0  # the interval on a small count already allows for it
 

@@ -1,5 +1,6 @@
 """Weighted counts over one replicate: eq. (2.1), for every quantity that a result gives."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -81,11 +82,16 @@ class Replicate:
         )
 
     def __call__(self, seed: int) -> Tally:
-        g, tally = self.g.with_meter(Meter()), Tally(self.g)
+        g = self.g.with_meter(Meter())
+        return self.tally(g, self.sampler.replicate(g, self.count, np.random.default_rng(seed)))
+
+    def tally(self, g: LimitStateFunction, samples: Iterable[Sample]) -> Tally:
+        """Of one replicate's samples. `g` stands for the replicate's own, and has a fresh meter."""
+        tally = Tally(g)
         near = g.grid.continuous * (_NEAR_IF_SMOOTH if g.nested else NEAR_IF_ROUGH)
         near *= not has_no_grid_error(g)
         waiting: list[Sample] = []
-        for sample in self.sampler.replicate(g, self.count, np.random.default_rng(seed)):
+        for sample in samples:
             tally.samples += len(sample.weights)
             unknown = np.isnan(sample.worst[:, 0])
             if unknown.any():

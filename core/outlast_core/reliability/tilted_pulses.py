@@ -6,6 +6,7 @@ number. So the stream itself is tilted, and mapped back to the numbers that woul
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -13,6 +14,8 @@ from scipy import special
 from outlast_core.arrays import Array, Mask
 from outlast_core.model.inputs import Inputs
 from outlast_core.reliability.samplers import Sample
+from outlast_core.uncertainty.exponentials import from_log_cdf, log_cdf
+from outlast_core.uncertainty.pulses import greatest_logarithm
 
 _RATE_FACTORS = (0.05, 20.0)
 _LEAST_LOGARITHM = -1e-30  # of a probability, so that its normal score stays finite
@@ -51,38 +54,46 @@ class Tilt:
 
     def apply(self, inputs: Inputs, u: Array) -> None:
         """Changes standard normal vectors into a sample of the tilted stream."""
-        gaps, sizes = np.split(np.arange(inputs.size)[inputs.columns[self.name]], 2)
+        columns = inputs.columns[self.name]
+        gaps, sizes = np.split(u[:, columns], 2, axis=1)
         stream, expected = _Stream(inputs, self.name, u), inputs.pulses[self.name].expected
         # The clock runs faster until the end of the life, and then as before.
         end, old = self.rate_factor * expected, stream.arrivals
         arrivals = np.where(old <= end, old / self.rate_factor, expected + old - end)
-        u[:, gaps[stream.given :]] = _scores(-np.diff(arrivals, prepend=0)[:, stream.given :])
+        gaps[:, stream.given :] = _scores(-np.diff(arrivals, prepend=0)[:, stream.given :])
 
         # The inverse of `Pulses.train`. It pays no heed to the greatest number, which thus stays.
         stream = _Stream(inputs, self.name, u)
-        within, own = stream.within, special.log_ndtr(u[:, sizes].astype(np.float64))
-        logs = special.log_ndtr(stream.scores + self.shift)
-        largest, level = (x.max(axis=1, where=within, initial=-700) for x in (logs, own))
-        u[:, sizes] = np.where(within, _scores(logs + (level - largest)[:, None]), u[:, sizes])
+        within, sizes = stream.within, sizes[:, : stream.within.shape[1]]
+        own, logs = log_cdf(sizes), log_cdf(stream.scores + self.shift)
+        largest, level = greatest_logarithm(logs, within), greatest_logarithm(own, within)
+        sizes[within] = _scores((logs + (level - largest))[within])
         counts, overall = within.sum(axis=1), inputs.overall_column(self.name)
-        u[:, overall] = np.where(counts, _scores(counts * largest), u[:, overall])
+        u[:, overall] = np.where(counts, _scores(counts * largest[:, 0]), u[:, overall])
 
 
 class _Stream:
     """Arrays are (samples, pulses), and time is counted in mean gaps."""
 
     def __init__(self, inputs: Inputs, name: str, u: Array) -> None:
-        pulses = inputs.pulses[name]
+        self._pulses = pulses = inputs.pulses[name]
+        self._course = u[:, inputs.columns[name]]
+        self._overall = u[:, inputs.overall_column(name), None]
         self.given = int(pulses.duration == np.inf)  # a sustained load acts from the start
-        gaps = -special.log_ndtr(u[:, inputs.columns[name]][:, : pulses.size // 2].astype(float))
+        gaps = -log_cdf(self._course[:, : pulses.size // 2])
         gaps[:, : self.given] = 0
         self.arrivals = np.cumsum(gaps, axis=1)
-        self.within: Mask = self.arrivals <= pulses.expected
-        self.arrived = self.within.sum(axis=1) - self.given
-        scores = inputs.pulse_trains(u)[name].scores
-        self.scores = np.zeros(gaps.shape)
-        self.scores[:, : scores.shape[1]] = np.where(self.within[:, : scores.shape[1]], scores, 0)
+        within = self.arrivals <= pulses.expected
+        counts = within.sum(axis=1)
+        self.within: Mask = within[:, : counts.max(initial=1)]  # as far as any sample has pulses
+        self.arrived = counts - self.given
+
+    @cached_property
+    def scores(self) -> Array:
+        """Of the sizes `within`; 0 for the others."""
+        scores = self._pulses.scores(self._course, self._overall, self.within)
+        return np.where(self.within, scores, 0)
 
 
 def _scores(log_probabilities: Array) -> Array:
-    return special.ndtri_exp(np.minimum(log_probabilities, _LEAST_LOGARITHM))
+    return from_log_cdf(np.minimum(log_probabilities, _LEAST_LOGARITHM))

@@ -1,12 +1,14 @@
 """Loads that arrive as a Poisson stream. A pulse replaces any that still acts."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy import special
 
-from outlast_core.arrays import Array, Design, Indices
+from outlast_core.arrays import Array, Design, Indices, Mask
 from outlast_core.formulas import Formula
+from outlast_core.uncertainty.distributions import Distribution
+from outlast_core.uncertainty.exponentials import from_log_cdf, log_cdf
 from outlast_core.uncertainty.paths import Course, Paths, positive
 from outlast_core.uncertainty.processes import PulseProcess
 
@@ -20,8 +22,13 @@ class PulseTrain:
 
     arrivals: Array
     ends: Array  # when each stops acting, at the latest as the next arrives
-    sizes: Array
     scores: Array  # the sizes as standard normals
+    distribution: Distribution  # of the sizes
+
+    @cached_property
+    def sizes(self) -> Array:
+        """A sampler's density does without them."""
+        return self.distribution.from_normal(self.scores)
 
 
 @dataclass(frozen=True)
@@ -66,7 +73,7 @@ class Pulses(Paths):
     def train(self, course: Course) -> PulseTrain:
         u, start, end = course.u, self._times[0], self._times[-1]
         for count in (self._usual_count, self._count):
-            gaps = -special.log_ndtr(u[:, :count].astype(np.float64)) / self._rate
+            gaps = log_cdf(u[:, :count]) / -self._rate
             if self.duration == np.inf:
                 gaps[:, 0] = 0  # a sustained load acts from the start
             arrivals = start + np.cumsum(gaps, axis=1)
@@ -75,15 +82,19 @@ class Pulses(Paths):
         within = arrivals <= end
         used = int(within.sum(axis=1).max(initial=1))
         arrivals, within = arrivals[:, :used], within[:, :used]
-        # Uniform numbers over their greatest are independent of it, so it can be drawn apart.
-        logs = special.log_ndtr(u[:, self._count : self._count + used].astype(np.float64))
-        logs = np.minimum(logs - logs.max(axis=1, keepdims=True, where=within, initial=-700), 0)
-        logs += special.log_ndtr(course.overall) / np.maximum(within.sum(axis=1, keepdims=True), 1)
-        scores = special.ndtri_exp(logs)
+        scores = self.scores(u, course.overall, within)
         size = self._process.size.at({**self._design, "t": np.minimum(arrivals, end)})
         ends = arrivals + self.duration
         ends[:, :-1] = np.minimum(ends[:, :-1], arrivals[:, 1:])
-        return PulseTrain(arrivals, ends, size.from_normal(scores), scores)
+        return PulseTrain(arrivals, ends, scores, size)
+
+    def scores(self, u: Array, overall: Array, within: Mask) -> Array:
+        """The sizes of the first pulses as standard normals, given which arrive within the life."""
+        # Uniform numbers over their greatest are independent of it, so it can be drawn apart.
+        logs = log_cdf(u[:, self._count : self._count + within.shape[1]])
+        logs = np.minimum(logs - greatest_logarithm(logs, within), 0)
+        logs += log_cdf(overall) / np.maximum(within.sum(axis=1, keepdims=True), 1)
+        return from_log_cdf(logs)
 
     def with_scores(
         self, u: Array, overall: Array, train: PulseTrain, scores: Array
@@ -91,13 +102,11 @@ class Pulses(Paths):
         """The numbers of a course like `u`, and its `overall`, whose pulses have these scores."""
         within, u = train.arrivals <= self._times[-1], u.copy()
         sizes = u[:, self._count : self._count + scores.shape[1]]
-        old, new = (special.log_ndtr(x.astype(np.float64)) for x in (sizes, scores))
-        old_most, most = (
-            x.max(axis=1, keepdims=True, where=within, initial=-700) for x in (old, new)
-        )
-        sizes[within] = special.ndtri_exp((new - most + old_most)[within])
+        old, new = log_cdf(sizes), log_cdf(scores)
+        old_most, most = greatest_logarithm(old, within), greatest_logarithm(new, within)
+        sizes[within] = from_log_cdf((new - most + old_most)[within])
         counts = within.sum(axis=1)
-        return u, np.where(counts > 0, special.ndtri_exp(counts * most[:, 0]), overall)
+        return u, np.where(counts > 0, from_log_cdf(counts * most[:, 0]), overall)
 
     def levels(self, train: PulseTrain) -> PulseLevels:
         edges, sizes = train.arrivals, np.broadcast_to(train.sizes, train.arrivals.shape)
@@ -146,6 +155,11 @@ class Pulses(Paths):
             places = np.stack([(x + values.shape[1] * rows).take(order) for x in shown_at], axis=2)
             values.put(places, np.repeat(np.take(train.sizes, order), len(shown_at)))
         return values[:, :-1]
+
+
+def greatest_logarithm(logarithms: Array, within: Mask) -> Array:
+    """(samples, 1): among the pulses within the life; that of nearly 0 if there are none."""
+    return logarithms.max(axis=1, keepdims=True, where=within, initial=-700)
 
 
 def _last_node(train: PulseTrain, times: Array, first_node: Indices) -> Indices:

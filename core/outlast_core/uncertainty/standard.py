@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from outlast_core.arrays import Array
+from outlast_core.uncertainty.exponentials import log_exponential, log_exponential_to_normal
 from outlast_core.uncertainty.tables import tabulated
 
 Parameter = Array | float
@@ -28,17 +29,6 @@ def _tail(z: Array) -> Array:
 
 def _from_tails(below: Array, above: Array) -> Array:
     return np.where(below < above, special.ndtri(below), -special.ndtri(above))
-
-
-def _log_exponential(z: Array) -> Array:
-    """The logarithm of a unit exponential variable, which far to the left is just log Phi(z)."""
-    logarithm = np.log(-special.log_ndtr(-z))
-    far = z < -30
-    return np.where(far, special.log_ndtr(z), logarithm) if far.any() else logarithm
-
-
-def _log_exponential_to_normal(x: Array) -> Array:
-    return np.where(x < -40, special.ndtri_exp(x), -special.ndtri_exp(-np.exp(x)))
 
 
 def _by_tail(z: Array, left: Any, right: Any, *shapes: Parameter) -> Array:
@@ -99,10 +89,10 @@ class Gumbel(Standard):
     sign: int  # 1 for maxima, -1 for minima
 
     def from_normal(self, z: Array) -> Array:
-        return -self.sign * _log_exponential(-self.sign * z)
+        return -self.sign * log_exponential(-self.sign * z)
 
     def to_normal(self, x: Array) -> Array:
-        return -self.sign * _log_exponential_to_normal(-self.sign * x)
+        return -self.sign * log_exponential_to_normal(-self.sign * x)
 
     def moments(self) -> tuple[float, float]:
         return self.sign * np.euler_gamma, math.pi / math.sqrt(6)
@@ -116,10 +106,10 @@ class ExponentialPower(Standard):
     support = (0.0, math.inf)
 
     def from_normal(self, z: Array) -> Array:
-        return np.exp(self.power * _log_exponential(self._sign * z))
+        return np.exp(self.power * log_exponential(self._sign * z))
 
     def to_normal(self, x: Array) -> Array:
-        return self._sign * _log_exponential_to_normal(np.log(x) / self.power)
+        return self._sign * log_exponential_to_normal(np.log(x) / self.power)
 
     def moments(self) -> tuple[Parameter, Parameter]:
         mean = np.where(self.power > -1, special.gamma(1 + self.power), np.inf)

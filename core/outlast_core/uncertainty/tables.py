@@ -1,37 +1,49 @@
-"""Cubic interpolation of quantile functions that SciPy can only find by iteration."""
+"""Cubic interpolation of functions that are slow in SciPy, such as quantiles found by iteration."""
 
 from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
 
-from outlast_core.arrays import Array
+from outlast_core.arrays import Array, Indices
 
 _REACH = 8.5
 _STEP = 1 / 128
 _CELLS = round(2 * _REACH / _STEP)
 _TOLERANCE = 1e-9
-_WORTH_A_TABLE = 4096  # about the number of exact values that go into one
+# Fewer values take longer to look up than to work out. A table takes some 4,000 exact values to
+# make, but later calls share it.
+WORTH_A_LOOK_UP = 512
 
 
 def tabulated(exact: Callable[..., Array], z: Array, *shapes: Array | float) -> Array:
     """`exact(z, *shapes)`, a smooth increasing function, to within 1e-9."""
-    if z.size < _WORTH_A_TABLE or any(np.ndim(shape) for shape in shapes):
+    if z.size < WORTH_A_LOOK_UP or any(np.ndim(shape) for shape in shapes):
         return exact(z, *shapes)
     table = _table(exact, *map(float, shapes))
     if table is None:
         return exact(z, *shapes)
-    outside = ~(np.abs(z) < _REACH)
-    position = (np.where(outside, 0.0, z) + _REACH) / _STEP
-    cell = position.astype(np.intp)
-    result = _cubic(table.take(cell, axis=1, mode="clip"), position - cell)
-    if outside.any():
+    position = np.multiply(z, 1 / _STEP, dtype=np.float64)
+    position += _REACH / _STEP
+    outside = None
+    if not (position.min() >= 0 and position.max() < _CELLS):
+        outside = ~((position >= 0) & (position < _CELLS))
+        position[outside] = 0
+    start = np.floor(position)
+    position -= start
+    result = _cubic(table, start.astype(np.intp), position)
+    if outside is not None:
         result[outside] = exact(z[outside], *shapes)
     return result
 
 
-def _cubic(c: Array, s: Array | float) -> Array:
-    return c[0] + s * (c[1] + s * (c[2] + s * c[3]))
+def _cubic(table: Array, cells: Indices, part: Array | float) -> Array:
+    """Horner's rule, in place."""
+    value = table[3].take(cells, mode="clip")
+    for coefficients in table[2::-1]:
+        value *= part
+        value += coefficients.take(cells, mode="clip")
+    return value
 
 
 @lru_cache(maxsize=256)
@@ -42,7 +54,7 @@ def _table(exact: Callable[..., Array], *shapes: float) -> Array | None:
     slope = (8 * (y[3:-1] - y[1:-3]) - (y[4:] - y[:-4])) / 12
     start, rise, first, last = y[2:-3], np.diff(y[2:-2]), slope[:-1], slope[1:]
     table = np.array([start, first, 3 * rise - 2 * first - last, first + last - 2 * rise])
-    error = np.abs(_cubic(table, 0.5) - exact(z[2:-3] + _STEP / 2, *shapes))
+    error = np.abs(_cubic(table, np.arange(_CELLS), 0.5) - exact(z[2:-3] + _STEP / 2, *shapes))
     # Slopes from 0 to 3 times the rise keep a cubic monotone (Fritsch and Carlson).
     monotone = (np.minimum(first, last) >= 0) & (np.maximum(first, last) <= 3 * rise)
     return table if (monotone & (error < _TOLERANCE)).all() else None

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from outlast_core.kriging.response_surfaces import ResponseSurfaces
 
 GOLDEN_STEP = 0.618034  # its multiples never fall into a pattern
-_SCREENED_FROM = 48  # nodes
+_SCREENED_FROM, _SCREENED_POINTS = 48, 4096  # nodes; and points in all, to repay its fixed cost
 _FEWEST_INSTANTS, _MOST_INSTANTS = 6, 24  # at which a standard deviation is worked out
 
 
@@ -67,7 +67,11 @@ class SurfaceMargins:
         on_grid = self._means_on_grid(values, shape) if shape[1] > 1 else None
         if on_grid is not None:
             return self._bounds(values, on_grid)
-        if shape[1] < _SCREENED_FROM or not self.screening:
+        if (
+            shape[1] < _SCREENED_FROM
+            or shape[0] * shape[1] < _SCREENED_POINTS
+            or not self.screening
+        ):
             return self._pointwise_means(values, shape)
         box = self.surfaces.box
         sides = [side for each in box.inequalities for side in (each.left, each.right)]
@@ -83,10 +87,10 @@ class SurfaceMargins:
     def _means_on_grid(self, values: Values, shape: tuple[int, int]) -> BySource | None:
         """One matrix product for each source; None unless only time varies along a path."""
         axes = self.surfaces.axes
-        columns = axes.of_columns(self.surfaces.input_columns(values))
-        split = len(columns) - axes.temporal
-        if any(column.ndim == 2 and column.shape[1] > 1 for column in columns[:split]):
+        inputs, split = self.surfaces.input_columns(values), len(axes) - axes.temporal
+        if any(np.shape(inputs[index])[1:] > (1,) for index in axes.inputs[:split]):
             return None
+        columns = axes.of_columns(inputs)
         rows = stack(columns[:split], (shape[0], 1))[:, 0]
         instants = stack(columns[split:], (1, shape[1] if axes.temporal else 1))[0]
         return {name: x.mean_on_grid(rows, instants) for name, x in self.surfaces.sources.items()}

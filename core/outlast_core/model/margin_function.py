@@ -13,7 +13,11 @@ from outlast_core.model.evaluator import Meter
 from outlast_core.model.grid import TimeGrid, time_grid
 from outlast_core.model.inputs import Inputs
 from outlast_core.model.margins import FormulaMargins, Margins, robust_spread
-from outlast_core.model.minima import interpolated_minimum, with_interpolated_minima
+from outlast_core.model.minima import (
+    interpolated_minimum,
+    with_interpolated_minima,
+    with_least_and_minima_below,
+)
 from outlast_core.model.path_values import PathValues
 from outlast_core.model.pulse_edges import margins_with_pulses
 from outlast_core.model.states.edges import margins_at_edges
@@ -26,6 +30,7 @@ from outlast_core.study import Measurement, Study
 
 # Scales only make modes comparable, so they may be rough: to about 35%, or 15% where that is free.
 _FEW_SCALE_SAMPLES, _SCALE_SAMPLES = 16, 96
+_NEAR_FAILURE = 0.5  # spreads: no smoothed count reaches further, so lesser minima need no care
 
 
 @dataclass(frozen=True)
@@ -217,11 +222,12 @@ class MarginFunction:
         they serve only to tell when those samples fail.
         """
         if self.smooth:
+            times, members = self.grid.times, enumerate(margins.in_step)
             lowered = [
-                with_interpolated_minima(
-                    m, self.grid.times, None if worst is None else worst[:, i] < 0
-                )
-                for i, m in enumerate(margins.in_step)
+                with_least_and_minima_below(m, times, _NEAR_FAILURE * self._units[i])
+                if worst is None
+                else with_interpolated_minima(m, times, worst[:, i] < 0)
+                for i, m in members
             ]
             return [(margin, margin) for margin in lowered]
         if not self.bridged:

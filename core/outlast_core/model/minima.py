@@ -17,26 +17,33 @@ def interpolated_minimum(margin: Array, times: Array) -> tuple[Array, Array]:
     return _quartic_minima(margin, times, np.arange(len(margin)), margin.argmin(axis=1))
 
 
-def with_interpolated_minima(margin: Array, times: Array, failed: Mask | None = None) -> Array:
-    """The margin, with the node at each local minimum lowered to the least value beside it.
+def with_interpolated_minima(
+    margin: Array, times: Array, chosen: Mask, ceiling: float = 0.0
+) -> Array:
+    """The margin, with the node at a local minimum lowered to the least value beside it.
 
-    Most are left alone, since they can be neither negative nor the least so far: none lies further
-    below its node than the second difference there. Given the rows that have `failed`, only the
-    signs in those rows are mended.
+    That is done in the `chosen` rows, where it may take the margin below `ceiling`. No minimum lies
+    further below its node than the second difference there.
     """
-    lowered = margin.copy()
-    chosen = np.arange(len(margin)) if failed is None else np.flatnonzero(failed)
-    margin = lowered if failed is None else lowered[chosen]
+    lowered, chosen_rows = margin.copy(), np.flatnonzero(chosen)
+    margin = lowered[chosen_rows]
     inner = margin[:, 1:-1]
     is_minimum = (inner <= margin[:, :-2]) & (inner < margin[:, 2:])
     rows, before = np.divmod(np.flatnonzero(is_minimum), max(inner.shape[1], 1))
     flat, at = margin.ravel(), rows * margin.shape[1] + before + 1
     with np.errstate(invalid="ignore"):
-        lowest_possible = 3 * flat[at] - flat[at - 1] - flat[at + 1]
-    ceiling = np.minimum.accumulate(margin, axis=1).ravel()[at].clip(0) if failed is None else 0
-    matters = lowest_possible <= ceiling
+        matters = 3 * flat[at] - flat[at - 1] - flat[at + 1] <= ceiling
     rows, nodes = rows[matters], before[matters] + 1
-    lowered[chosen[rows], nodes] = _quartic_minima(margin, times, rows, nodes)[0]
+    lowered[chosen_rows[rows], nodes] = _quartic_minima(margin, times, rows, nodes)[0]
+    return lowered
+
+
+def with_least_and_minima_below(margin: Array, times: Array, ceiling: float) -> Array:
+    """The margin, lowered at each row's least value and at every minimum below `ceiling`."""
+    rows, nodes = np.arange(len(margin)), margin.argmin(axis=1)
+    least = _quartic_minima(margin, times, rows, nodes)[0]
+    lowered = with_interpolated_minima(margin, times, least < ceiling, ceiling)
+    lowered[rows, nodes] = least
     return lowered
 
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy import fft
 
 from outlast_core.arrays import Array, Values
 from outlast_core.errors import InvalidStudy
@@ -78,6 +77,8 @@ class Filter:
 
 @lru_cache(maxsize=64)
 def _filter(spectrum: Spectrum, design: tuple[tuple[str, float], ...]) -> Filter:
+    from scipy import fft  # slow to import, and few studies need it
+
     cutoff = spectrum.cutoff.scalar(dict(design))
     if cutoff <= 0:
         raise InvalidStudy.at(spectrum.cutoff.field, f"must be positive; it is {cutoff:g}")

@@ -18,7 +18,7 @@ from outlast_core.reliability.periods import (
     worst_period_interval,
 )
 from outlast_core.reliability.posterior import Posterior
-from outlast_core.reliability.samplers import Sampler
+from outlast_core.reliability.samplers import Sample, Sampler
 from outlast_core.reliability.smoothing import smoothed, window_sums
 from outlast_core.reliability.source import Source
 from outlast_core.reliability.stationary import stationary_modes
@@ -46,6 +46,8 @@ class Pool:
         self.grid_error = grid_error(g)
         self.replicates = 0
         self.total = Tally(g)
+        self._kept: list[Sample] = []
+        self._kept_of = 0
         self._squares = {name: np.zeros_like(x) for name, x in _with_errors(self.total).items()}
 
     def add(self, tallies: Sequence[Tally]) -> None:
@@ -54,10 +56,13 @@ class Pool:
             for name, value in _with_errors(tally).items():
                 self._squares[name] += value**2
             for name, value in vars(tally).items():
-                if name != "unknown_example":
+                if name not in ("unknown_example", "near_failure"):
                     setattr(self.total, name, getattr(self.total, name) + value)
-                elif value is not None:
-                    self.total.unknown_example = value
+            if tally.unknown_example is not None:
+                self.total.unknown_example = tally.unknown_example
+            if tally.near_failure is not None:
+                self._kept.append(tally.near_failure)
+                self._kept_of += tally.samples
 
     @property
     def pf(self) -> Array:
@@ -140,7 +145,7 @@ class Pool:
             method=self.sampler.name,
             samples=total.samples,
             time_nodes=g.nodes,
-            source=Source(g, self.sampler, self.posterior),
+            source=Source(g, self.sampler, self.posterior, tuple(self._kept), self._kept_of),
         )
 
     def final_estimate(self) -> Estimate:

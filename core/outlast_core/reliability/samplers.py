@@ -29,6 +29,10 @@ class Sample:
     def take(self, rows: Indices | slice) -> "Sample":
         return Sample(self.u[rows], self.weights[rows], self.worst[rows])
 
+    def under(self, margin: float) -> "Sample":
+        """Those with any mode's margin under this."""
+        return self.take(np.flatnonzero((self.worst < margin).any(axis=1)))
+
     @classmethod
     def join(cls, parts: list["Sample"]) -> "Sample":
         return cls(

@@ -46,6 +46,7 @@ _PLANNED_WITH_STATES, _SIZES_WITH_STATES = 20, (256, 4096)
 _PAID_SIZES, _SIZES = (16, 2**14), (64, 2**14)
 _PAID_LEVEL, _LEVEL_SIZES = 256, (1024, 8192)
 _REPLICATES_PER_WAVE = 16
+_KEPT_POINTS = 8e6  # samples times their nodes and numbers: some tens of megabytes at most
 
 
 @dataclass(frozen=True)
@@ -198,10 +199,18 @@ class Sampling:
                 pool.add([replicate(seed)])
             return
         spread: BlockMap = self.context.map_blocks if points > _REMOTE_POINTS else map_on_threads
-        together = Together(replicate)
+        keeping = frozenset(seeds[: max(self._replicates_to_keep(replicate) - pool.replicates, 0)])
+        together = Together(replace(replicate, keeping=keeping))
         tallies = [tally for group in spread(together, together.groups(seeds)) for tally in group]
         pool.g.meter.calls += sum(tally.calls for tally in tallies)
         pool.add(tallies)
+
+    def _replicates_to_keep(self, replicate: Replicate) -> int:
+        """The first so many also serve the result's slopes, which then need few of their own."""
+        g = replicate.g
+        if not self.context.explains or replicate.sampler.name == "subset":
+            return 0
+        return int(_KEPT_POINTS / (g.nodes + g.inputs.size) / replicate.count)
 
     def _sample_budget(self, g: LimitStateFunction) -> float:
         if given := self.most_samples or g.study.analysis.max_samples:

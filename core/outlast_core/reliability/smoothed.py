@@ -25,8 +25,7 @@ class SampleMargins:
         """Without `ends`, the one checkpoint is the end of the life."""
         if not g.conditional:
             least = g.worst(u)[:, :, None] if ends is None else g.worst_until(u, ends)
-            far = np.full(len(u), _FURTHEST)
-            return cls(_capped(least), far, -far, np.ones(len(u)))
+            return cls.unconditional(least)
 
         def columns(block: Array) -> Array:
             margins = g.node_margins(block)
@@ -39,6 +38,11 @@ class SampleMargins:
         found = g.metered(columns, u)
         least = found[:, :-3].reshape(len(u), len(g.study.modes), -1)
         return cls(_capped(least), _capped(found[:, -3]), _capped(found[:, -2]), found[:, -1])
+
+    @classmethod
+    def unconditional(cls, least: Array) -> "SampleMargins":
+        far = np.full(len(least), _FURTHEST)
+        return cls(_capped(least), far, -far, np.ones(len(least)))
 
     def take(self, rows: Indices) -> "SampleMargins":
         return SampleMargins(*(x[rows] for x in vars(self).values()))

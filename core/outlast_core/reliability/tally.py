@@ -13,6 +13,7 @@ from outlast_core.model.limit_state import LimitStateFunction
 from outlast_core.parallel import slices
 from outlast_core.reliability.posterior import Posterior
 from outlast_core.reliability.samplers import Sample, Sampler
+from outlast_core.reliability.source import NEAR_FAILURE
 from outlast_core.reliability.stationary import (
     has_no_grid_error,
     spread_cumulative,
@@ -45,6 +46,7 @@ class Tally:
         self.unknown_example: Array | None = None
         self.samples = 0
         self.calls = 0
+        self.near_failure: Sample | None = None  # if the replicate was to keep them
 
 
 def scored_names(g: LimitStateFunction) -> list[str]:
@@ -63,6 +65,7 @@ class Replicate:
     varying: Mask  # by random variable: whether it is not a constant
     process_moments: dict[str, tuple[Array, Array]]  # mean and standard deviation, by node
     posterior: Posterior | None = None
+    keeping: frozenset[int] = frozenset()  # the seeds whose samples near failure are kept
 
     @classmethod
     def of(
@@ -83,14 +86,16 @@ class Replicate:
 
     def __call__(self, seed: int) -> Tally:
         g = self.g.with_meter(Meter())
-        return self.tally(g, self.sampler.replicate(g, self.count, np.random.default_rng(seed)))
+        samples = self.sampler.replicate(g, self.count, np.random.default_rng(seed))
+        return self.tally(seed, g, samples)
 
-    def tally(self, g: LimitStateFunction, samples: Iterable[Sample]) -> Tally:
+    def tally(self, seed: int, g: LimitStateFunction, samples: Iterable[Sample]) -> Tally:
         """Of one replicate's samples. `g` stands for the replicate's own, and has a fresh meter."""
         tally = Tally(g)
         near = g.grid.continuous * (_NEAR_IF_SMOOTH if g.nested else NEAR_IF_ROUGH)
         near *= not has_no_grid_error(g)
         waiting: list[Sample] = []
+        kept = []
         for sample in samples:
             tally.samples += len(sample.weights)
             unknown = np.isnan(sample.worst[:, 0])
@@ -98,13 +103,17 @@ class Replicate:
                 without_margin = self._weighted(g, sample.take(np.flatnonzero(unknown)))
                 tally.unknown += float(without_margin.weights.sum())
                 tally.unknown_example = sample.u[np.where(unknown, sample.weights, 0).argmax()]
-            waiting.append(sample.take(np.flatnonzero((sample.worst < near).any(axis=1))))
+            if seed in self.keeping:
+                kept.append(sample.under(NEAR_FAILURE))
+            waiting.append(sample.under(near))
             if sum(len(part.weights) for part in waiting) >= g.block:
                 self._add(tally, g, Sample.join(waiting))
                 waiting = []
         if waiting:
             self._add(tally, g, Sample.join(waiting))
         tally.calls = g.meter.calls
+        if kept:
+            tally.near_failure = self._weighted(g, Sample.join(kept))
         return tally
 
     def _weighted(self, g: LimitStateFunction, sample: Sample) -> Sample:

@@ -44,9 +44,10 @@ class Together:
         u = np.concatenate(drawn)
         weights, evaluated = sampler.ratios(g, u) / count, _Evaluated(g, u)
         tallies = []
-        for own, own_weights in zip(drawn, np.split(weights, len(seeds)), strict=True):
+        for seed, own, own_weights in zip(seeds, drawn, np.split(weights, len(seeds)), strict=True):
             metered = evaluated.with_meter(Meter())
-            tallies.append(replicate.tally(metered, [Sample(own, own_weights, metered.worst(own))]))
+            sample = Sample(own, own_weights, metered.worst(own))
+            tallies.append(replicate.tally(seed, metered, [sample]))
         return tallies
 
     @property

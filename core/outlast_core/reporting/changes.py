@@ -8,8 +8,8 @@ from outlast_core.model.limit_state import LimitStateFunction
 from outlast_core.model.updating.inputs import UpdatedInputs
 from outlast_core.reliability.samplers import Sample, sobol_normals
 from outlast_core.reliability.smoothed import SampleMargins
+from outlast_core.reliability.source import NEAR_FAILURE
 
-WIDEST_BLUR = 0.3  # spreads of margin
 _BLURRED_SHARE = 0.6  # of Pf lies within the blur, which then biases a slope by about 1%
 _LEAST_EVENNESS = 0.3  # of the density of margins next to zero; with less, the margin jumps there
 _FEWEST_IN_BLUR, _FEWEST_FAILURES = 100, 300  # effective, for a slope that is good to a tenth
@@ -30,7 +30,12 @@ class Changes:
         most: int,
         rng: np.random.Generator,
     ) -> None:
-        found = SampleMargins.of(g, sample.u, ends)
+        at_hand = ends is None and not g.conditional
+        found = (
+            SampleMargins.unconditional(sample.worst[:, :, None])
+            if at_hand
+            else SampleMargins.of(g, sample.u, ends)
+        )
         weights = _before_likelihoods(g, sample, found)
         self._ends, (self._blurs, even) = ends, _blurs(found, weights * found.counted, pf)
         # Whether a repair is made is a jump in the margin, however far that is from zero.
@@ -49,6 +54,8 @@ class Changes:
             found.take(rows),
             weights[rows] / chances,
         )
+        if self.smooth:  # a screened surrogate's margins depend a little on the rest of a block
+            self._found = SampleMargins.of(g, self._u, ends)
         failures = self._weights * self._found.counted * (self._found.least[:, -1, -1] < 0)
         self.known = bool(len(rows)) and (self.smooth or _effective(failures) > _FEWEST_FAILURES)
         self._plain: tuple[Array, SampleMargins] | None = None
@@ -101,13 +108,13 @@ def _before_likelihoods(g: LimitStateFunction, sample: Sample, found: SampleMarg
 
 def _blurs(found: SampleMargins, weights: Array, pf: Array) -> tuple[Array, bool]:
     """Each mode's blur, and whether enough margins are spread evenly within them."""
-    blurs, even = np.full(len(pf), WIDEST_BLUR), True
+    blurs, even = np.full(len(pf), NEAR_FAILURE), True
     for mode, distances in enumerate(np.abs(found.least[:, :, -1]).T):
         order, wanted = np.argsort(distances), _BLURRED_SHARE * min(pf[mode], 1 - pf[mode])
         within = np.cumsum(weights[order])
         if 0 < wanted < within[-1]:
             blurs[mode] = np.clip(
-                distances[order[np.searchsorted(within, wanted)]], 1e-9, WIDEST_BLUR
+                distances[order[np.searchsorted(within, wanted)]], 1e-9, NEAR_FAILURE
             )
         inner, whole = (weights * (distances < part * blurs[mode]) for part in (1 / 3, 1))
         if wanted and pf[mode] >= _MINOR * pf[-1]:

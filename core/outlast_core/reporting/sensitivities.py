@@ -20,8 +20,8 @@ from outlast_core.model.limit_state import LimitStateFunction
 from outlast_core.model.margins import FormulaMargins
 from outlast_core.reliability.estimate import Estimate
 from outlast_core.reliability.samplers import Sample
-from outlast_core.reliability.source import Source
-from outlast_core.reporting.changes import WIDEST_BLUR, Changes
+from outlast_core.reliability.source import NEAR_FAILURE, Source
+from outlast_core.reporting.changes import Changes
 from outlast_core.reporting.design_values import design_values
 from outlast_core.reporting.variations import varied
 from outlast_core.results import InputSummary, Sensitivity, Slopes
@@ -30,6 +30,7 @@ from outlast_core.study import Study
 _MOST_INPUTS = 20  # the most important ones; each takes two evaluations of the sample
 _POINTS, _SAMPLES, _LEVEL = 6e6, (2048, 16384), 2048  # to find those near the boundary
 _MORE_THAN_FOR_PF = 4
+_WORTH_DRAWING = 1 / 3  # of the samples wanted; to lack fewer adds about a fifth to the scatter
 _POINTS_IN_ALL, _KEPT = 2e6, (192, 4096)  # over all the parameters
 _MOST_CHECKPOINTS = 25
 _LEAST_COUNTED = 0.05  # a rarer condition leaves too few plain samples to show its own slope
@@ -78,13 +79,21 @@ def explained(
 def _near_failure(source: Source, estimate: Estimate, rng: np.random.Generator) -> Sample:
     """A slope rests on fewer realizations than Pf does, so more are drawn where that is cheap."""
     if source.sampler.name == "subset":
-        return source.near_failure(_LEVEL, WIDEST_BLUR, rng)
+        return source.near_failure(_LEVEL, NEAR_FAILURE, rng)
     affordable, enough = _POINTS / _numbers(source.g), _MORE_THAN_FOR_PF * estimate.samples
     wanted = max(min(enough, affordable), estimate.samples / _MORE_THAN_FOR_PF)
-    count = 2 ** int(np.log2(np.clip(max(wanted, affordable / _MORE_THAN_FOR_PF), *_SAMPLES)))
-    replicates = max(round(wanted / count), 1)
-    sample = Sample.join([source.near_failure(count, WIDEST_BLUR, rng) for _ in range(replicates)])
-    return replace(sample, weights=sample.weights / replicates)
+    wanted = max(wanted, np.clip(affordable / _MORE_THAN_FOR_PF, *_SAMPLES))
+    parts = list(source.kept)
+    sizes = [source.kept_of // len(parts) for _ in parts]
+    if (missing := wanted - source.kept_of) > _WORTH_DRAWING * wanted:
+        count = 2 ** int(np.log2(np.clip(missing, *_SAMPLES)))
+        for _ in range(max(round(missing / count), 1)):
+            parts.append(source.near_failure(count, NEAR_FAILURE, rng))
+            sizes.append(count)
+    shares = np.array(sizes) / sum(sizes)
+    return Sample.join(
+        [replace(x, weights=share * x.weights) for x, share in zip(parts, shares, strict=True)]
+    )
 
 
 def _numbers(g: LimitStateFunction) -> int:
@@ -147,7 +156,7 @@ class _Differences:
         self._ledger = self._ledger_of(g)
         if g.study.has_uncertain_failure_cost:
             charging = replace(source, g=on_charging_grid(g))
-            self._charged = charging.near_failure(2 * _LEVEL, WIDEST_BLUR, rng)
+            self._charged = charging.near_failure(2 * _LEVEL, NEAR_FAILURE, rng)
             self._ratio = self._charging_ratio(g, self._ledger)
 
     def slopes(self, parameter: _Parameter) -> Slopes | None:

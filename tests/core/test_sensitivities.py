@@ -142,3 +142,19 @@ def test_a_life_of_too_many_periods_to_list():
     fields = {key: LOGNORMAL[key] for key in ("design", "random", "limit_state")}
     found = analyze(fields | {"time": {"end": 3e7}}, explains=True).sensitivities
     assert found["d"].value.beta == pytest.approx(slope(lognormal_beta, d=(1.0,)), rel=0.1)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_design_value_does_not_stray_past_a_repair(seed):
+    """Wear fails it only where inspections miss. With those held, a failure near beta = 3 is at
+    hand; once they succeed, only a resistance far out in its tail would do."""
+    inspection = {"interval": 3, "damage": "rate*age", "threshold": 3, "detection": 0.8}
+    fields = {
+        "time": {"end": 15},
+        "random": {"rate": normal(0.3, 0.12), "R": normal(7, 0.2)},
+        "limit_state": {"worn": {"fails_when": "rate*age > R"}},
+        "cost": {"inspection": inspection | {"redraw": ["rate"]}},
+        "analysis": {"tolerance": 0.2},
+    }
+    point = analyze(fields, seed, explains=True).limit_states["worn"].design_point
+    assert abs(point["R"] - 7) < 4 * 0.2

@@ -204,6 +204,13 @@ class Inputs:
         """Of u: the number that sets a process's size as a whole, in the first stretch."""
         return self.auxiliary.stop + self._slots.index(name)
 
+    @property
+    def detection_columns(self) -> list[int]:
+        """Of u: the numbers that decide whether each inspection sees damage."""
+        if DETECTION not in self._slots:
+            return []
+        return list(range(self.overall_column(DETECTION), self.leading, len(self._slots)))
+
     def nudged(self, values: Values, wiener_step: Array) -> Iterator[Values]:
         """The values with each independent Wiener process in turn raised by this step."""
         mix = np.eye(len(self._paths)) if self._process_mix is None else self._process_mix

@@ -1,5 +1,6 @@
 """Each input's value at the most likely failure point: section 12.2 of docs/theory.md."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -16,11 +17,19 @@ _CANDIDATES = 512  # failures, of which the likeliest is the search's start
 _MOST_GRADIENT_POINTS = 4e6
 _DIFFERENCE = 1e-2  # of a standard normal number
 _MOST_STEPS, _PRECISION, _ON_BOUNDARY = 25, 1e-4, 0.02
+# In the logarithm of the likelihood. A margin that is integrated step by step is too rough for
+# `_PRECISION`, so the search also ends after so many steps on the boundary that gain nothing.
+_STALL_STEPS, _STALL_CHANGE = 3, 1e-3
+_STRAYED = 0.5  # by which its end may be less likely than a start that fails
 _COMMON = 0.5  # with a greater Pf, the likeliest failure is no design value
 
 
+class _Stalled(Exception):
+    """SLSQP takes StopIteration from a callback only since SciPy 1.17."""
+
+
 def design_values(g: LimitStateFunction, sample: Sample) -> dict[str, dict[str, float]]:
-    """For the likeliest limit states. One whose search does not end on its boundary is left out."""
+    """For the likeliest limit states. One whose search goes astray is left out."""
     failed = sample.worst < 0
     pf, found = sample.weights @ failed[:, :-1], {}
     for mode in np.argsort(-pf)[
@@ -47,6 +56,7 @@ def _subspace(g: LimitStateFunction, mode: int, failures: Sample) -> _Subspace |
     inputs, u = g.inputs, failures.u
     nodes = g.histories(u, failures.worst).worst_node[:, mode]
     searched = np.delete(np.arange(inputs.leading), inputs.auxiliary)
+    searched = np.setdiff1d(searched, inputs.detection_columns)  # they act only by jumps
     squares = np.square(u[:, searched]).sum(axis=1)
     for columns, paths in inputs.gaussian_drivers:
         squares += (u[:, columns] * paths.rows(nodes)).sum(axis=1) ** 2
@@ -94,16 +104,36 @@ def _most_likely_failure(g: LimitStateFunction, mode: int, failures: Sample) -> 
         "fun": lambda x: linearized(x.tobytes())[0][1:],
         "jac": lambda x: linearized(x.tobytes())[1][1:],
     }
-    best = minimize(
-        lambda x: linearized(x.tobytes())[0][0],
-        space.start,
-        jac=lambda x: linearized(x.tobytes())[1][0].copy(),
-        method="SLSQP",
-        constraints=constraints,
-        options={"maxiter": _MOST_STEPS, "ftol": _PRECISION},
-    ).x
-    (_, failing, *others), _ = linearized(best.tobytes())
-    return place(best[None]) if abs(failing) < _ON_BOUNDARY > -min(others) else None
+    iterates, start = [space.start], linearized(space.start.tobytes())[0]
+    on_boundary: list[float] = []  # the objective at each iterate, or NaN if it is off it
+
+    def watch(x: Array) -> None:
+        values = linearized(x.tobytes())[0]
+        iterates.append(x.copy())
+        on_boundary.append(values[0] if _on_boundary(values) else np.nan)
+        if len(on_boundary) >= _STALL_STEPS and np.ptp(on_boundary[-_STALL_STEPS:]) < _STALL_CHANGE:
+            raise _Stalled
+
+    with suppress(_Stalled):
+        outcome = minimize(
+            lambda x: linearized(x.tobytes())[0][0],
+            space.start,
+            jac=lambda x: linearized(x.tobytes())[1][0].copy(),
+            method="SLSQP",
+            constraints=constraints,
+            options={"maxiter": _MOST_STEPS, "ftol": _PRECISION},
+            callback=watch,
+        )
+        iterates.append(outcome.x)
+    end = linearized(iterates[-1].tobytes())[0]
+    # Across a jump, such as a repair, the search may stray to a failure far less likely.
+    strayed = start[1:].min() >= 0 and end[0] > start[0] + _STRAYED
+    return place(iterates[-1][None]) if _on_boundary(end) and not strayed else None
+
+
+def _on_boundary(values: Array) -> bool:
+    """From the objective, the failure's constraint, and then those of the conditions."""
+    return bool(abs(values[1]) < _ON_BOUNDARY > -values[2:].min())
 
 
 def _values_at_failure(g: LimitStateFunction, mode: int, u: Array) -> dict[str, float]:

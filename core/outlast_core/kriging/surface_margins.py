@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 GOLDEN_STEP = 0.618034  # its multiples never fall into a pattern
 _SCREENED_FROM, _SCREENED_POINTS = 48, 4096  # nodes; and points in all, to repay its fixed cost
+_ROUGHLY_SCREENED_FROM = 24  # nodes, for a confidence bound, which looks at a dozen at most
 _FEWEST_INSTANTS, _MOST_INSTANTS = 6, 24  # at which a standard deviation is worked out
 
 
@@ -67,11 +68,8 @@ class SurfaceMargins:
         on_grid = self._means_on_grid(values, shape) if shape[1] > 1 else None
         if on_grid is not None:
             return self._bounds(values, on_grid)
-        if (
-            shape[1] < _SCREENED_FROM
-            or shape[0] * shape[1] < _SCREENED_POINTS
-            or not self.screening
-        ):
+        fewest_nodes = _ROUGHLY_SCREENED_FROM if self.shift else _SCREENED_FROM
+        if shape[1] < fewest_nodes or shape[0] * shape[1] < _SCREENED_POINTS or not self.screening:
             return self._pointwise_means(values, shape)
         box = self.surfaces.box
         sides = [side for each in box.inequalities for side in (each.left, each.right)]

@@ -172,7 +172,8 @@ class StatePaths:
         thirds = (forcing(start), middle, forcing(timeline.values("end")))
         kinds = (type(self._study.processes[name]) for name in self._loads)
         first, second, third = ([np.broadcast_to(x, shape) for x in each] for each in thirds)
-        return Steps(lengths, first, second, third, {BlockProcess, PulseProcess}.isdisjoint(kinds))
+        continuous = {BlockProcess, PulseProcess}.isdisjoint(kinds)
+        return Steps(lengths, first, second, third, continuous, self._rates.has_solver)
 
     def _sums(self, first: Array, steps: Steps) -> Array:
         """Where no rate uses a state, the Runge-Kutta step is Simpson's rule and needs no loop."""

@@ -27,6 +27,7 @@ class StateRates:
             rates = [r if r.names.isdisjoint(self._outputs) else Formula.number(0) for r in rates]
         inputs = model_inputs(study) if self._solver else []
         formulas, parts = split([*rates, *inputs], [*states, *self._outputs])
+        self.has_solver = self._solver is not None
         self.by_sample = self._solver is not None and self._solver.by_sample
         if self.by_sample:
             parts[SAMPLE] = Formula.name(SAMPLE)

@@ -40,6 +40,7 @@ class Steps:
     middle: Sequence[Array]
     end: Sequence[Array]
     continuous: bool  # whether each step's forcing starts as the one before it ended
+    noisy: bool = False  # whether the rates hold a surrogate, whose rounding no substep can follow
 
     def at(self, index: Indices, samples: Indices) -> tuple[Array, Array]:
         """Each sample's step: its length, and the forcing (3, forcings, samples)."""
@@ -76,6 +77,7 @@ class Substeps:
     part: Array  # that the next substep is to take
     tries: Indices  # in this step; the first takes it whole
     stiff: Mask
+    forced: Mask  # whether the next substep is taken whatever its error
 
     @classmethod
     def after_a_rejection(
@@ -94,7 +96,8 @@ class Substeps:
         y = equations.held(y)
         known = (samples, index, length, forcing, origin[:, samples], reach, y)
         progress = np.zeros(count), np.ones(count), np.ones(count, np.intp), np.zeros(count, bool)
-        substeps = cls(equations, *known, equations.rates(y, forcing[0]), *progress)
+        rate, forced = equations.rates(y, forcing[0]), np.zeros(count, bool)
+        substeps = cls(equations, *known, rate, *progress, forced)
         substeps._subdivide()
         return substeps
 
@@ -105,6 +108,9 @@ class Substeps:
         step. They go on to the end of step `last`."""
         rest, rejections = self, np.zeros(len(self.y), np.intp)  # to name the state to blame
         while len(rest.samples):
+            if steps.noisy:  # substeps are implicit by then, and so stable at any length
+                rest.forced = (rest.tries > _EXPLICIT_TRIES) & (rest.part <= _SHORTEST)
+                rest.part[rest.forced] = _SHORTEST
             rejections += rest._try(tolerance)
             most_tries -= 1
             if most_tries < 0 or rest.tries.max() > _MOST_TRIES:
@@ -188,6 +194,7 @@ class Substeps:
         short = self.part <= _SHORTEST
         if short.any() and not implicit:
             ratios[short & running_away(self.rate, step)] = _SAFETY**4  # keeps its length
+        ratios[np.isfinite(ratios) & self.forced] = _SAFETY**3
         worst = ratios.max(axis=0)
         accepted = worst <= 1
         self.y, self.rate = np.where(accepted, (step.y, step.rate), (self.y, self.rate))

@@ -20,7 +20,7 @@ class Settings:
     # Calls for each input that may go into the search for a first failure.
     search_calls: int = 15
 
-    # --- Which models of a response are tried, sections 5.3 and 5.4 ---
+    # --- Which models of a response are tried, sections 5.3 to 5.5 ---
     # Powers of the output (5.10), for responses that run away or span decades.
     warps: bool = True
     # Logarithms of positive inputs (5.11), which make a power law a plane.
@@ -38,7 +38,7 @@ class Settings:
     censoring: bool = True
     # Gives a jump past the limit to a classifier (5.15).
     jumps: bool = True
-    # The nats by which a noisy model must trail before its noise is ruled out (5.12): 20 to 1.
+    # The nats by which a noisy model must trail before its noise is ruled out (5.17): 20 to 1.
     noise_evidence: float = 3.0
     # The search among these models takes dozens of fits, so it waits until the training points
     # have grown by this factor, or by the second after a surprise.

@@ -115,6 +115,32 @@ def test_screening_keeps_every_sign_and_every_failure_s_depth(curvature):
     assert fast.min(axis=1)[failing] == pytest.approx(plain.min(axis=1)[failing])
 
 
+def test_a_rough_look_still_finds_a_steep_way_to_fail():
+    values = {"S": RNG.standard_normal((200, 100)), "x": RNG.standard_normal((200, 1))}
+
+    def margins(v, shape):
+        return [np.minimum(5 - v["S"], 6 - v["x"] ** 4 * np.abs(v["S"]) / 4)]
+
+    [fast], [plain] = screened(margins, values, (200, 100), roughly=True), margins(values, ())
+    assert np.sum(plain.min(axis=1) < 0) > 5
+    assert np.array_equal(fast.min(axis=1) < 0, plain.min(axis=1) < 0)
+
+
+def test_a_few_noisy_values_are_not_taken_for_a_smooth_curve():
+    least_deviations = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        points = rng.standard_normal((12, 2))
+        response = Response.fit(Data(points, points[:, 0] + 0.05 * rng.standard_normal(12)))
+        least_deviations.append(response.predict(points + 0.01)[1].min())
+    assert np.quantile(least_deviations, 0.25) > 0.02
+
+
+def test_a_power_between_the_usual_ones_is_found():
+    crack = (3 - 0.6 * POINTS[:, 0] + 0.2 * POINTS[:, 1]) ** -2.0
+    assert Response.fit(Data(POINTS, crack, np.full((1, 2), crack.max()))).warp.power == -0.5
+
+
 def test_expectation_propagation_matches_rejection_sampling():
     points, sides = np.array([[-1.5], [-0.4], [0.3], [0.9], [1.6]]), np.array([-1.0, -1, 0, 1, 1])
     values, tests = np.array([0, 0, 0.2, 0.5, 0.5]), np.array([[-1.0], [1.3]])

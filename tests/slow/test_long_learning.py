@@ -12,10 +12,6 @@ from tests.studies import REFERENCES, Simulator, analyze, assert_holds, example,
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.xfail(
-    reason="a known miss, 2.6% low: exploration calls far from the limit let the inflation fade, "
-    "and a fit to 21 calls passes for smooth (docs/benchmarks.md, rough solvers)"
-)
 def test_true_calls_finish_by_themselves_what_the_surrogate_cannot():
     """A ripple too fine to learn has a closed form: its phase is as good as uniform."""
 

@@ -51,7 +51,7 @@ class Choice:
 
 
 def plausible_noise(data: Data, choice: Choice, settings: Settings) -> float:
-    """The variance of a noise that would explain the data nearly as well: eq. 5.12. Else 0.
+    """The variance of a noise that would explain the data nearly as well: eq. 5.17. Else 0.
 
     Some smooth curve passes through any few noisy values, and its variance between them says
     nothing of that.

@@ -21,8 +21,7 @@ class PrequentialValidation:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._mean_squares: dict[str, float] = {}  # fading, by source of error
-        self._lasting: dict[str, float] = {}  # the same, fading slowly
+        self._mean_squares: dict[str, tuple[float, float]] = {}  # M and M', by source of error
         self._surprised: set[str] = set()
 
     def score(self, surrogate: Surrogate, answers: Sequence[Answer]) -> None:
@@ -30,18 +29,16 @@ class PrequentialValidation:
         for answer in answers:
             for source, residual in surrogate.residuals(answer).items():
                 residuals[source].append(residual)
-        memory, self._surprised = self._settings.residual_memory, set()
+        settings, self._surprised = self._settings, set()
         for source, latest in residuals.items():
-            before = self._mean_squares.get(source, 1.0)
-            if max(latest) > self._settings.surprise * np.sqrt(max(before, 1)):
+            recent, lasting = self._mean_squares.get(source, (1.0, 1.0))
+            if max(latest) > settings.surprise * np.sqrt(max(recent, 1)):
                 self._surprised.add(source)
             mean_square = np.mean(np.square(np.minimum(latest, _LARGEST_RESIDUAL)))
-            self._mean_squares[source] = memory * before + (1 - memory) * mean_square
+            recent = _faded(recent, mean_square, settings.residual_memory)
             for residual in np.minimum(latest, _LARGEST_LASTING_RESIDUAL):
-                kept = self._settings.lasting_memory or 1.0
-                self._lasting[source] = (
-                    kept * self._lasting.get(source, 1.0) + (1 - kept) * residual**2
-                )
+                lasting = _faded(lasting, residual**2, settings.lasting_memory)
+            self._mean_squares[source] = recent, lasting
 
     def surprised(self, source: str) -> bool:
         return source in self._surprised
@@ -50,12 +47,14 @@ class PrequentialValidation:
         small_sample = small_sample_inflation(spare_points, self._settings)
         if not self._mean_squares:  # so that only an exact fit is ever accepted without a test
             return _LARGEST_RESIDUAL * small_sample
-        scatter = float(
-            np.sqrt(max(self._mean_squares.get(source, 1.0), self._lasting.get(source, 1.0), 1))
-        )
+        scatter = float(np.sqrt(max([*self._mean_squares.get(source, ()), 1])))
         # Residuals far too large show the wrong kind of model, whose errors elsewhere may be
         # larger still; so it is not believed until it has passed a few tests again.
         return scatter * max(scatter / self._settings.tolerable_scatter, 1) * small_sample
+
+
+def _faded(mean: float, latest: float, memory: float) -> float:
+    return memory * mean + (1 - memory) * latest
 
 
 def small_sample_inflation(spare_points: int, settings: Settings) -> float:

@@ -7,7 +7,7 @@ from threading import Lock
 import numpy as np
 
 from outlast_core.arrays import Array, Indices
-from outlast_core.model.states.steps import Equations, runge_kutta
+from outlast_core.model.states.steps import Equations, of_samples, runge_kutta
 from outlast_core.model.states.substeps import ROUNDING, Steps, Substeps
 
 RUNAWAY = 1e30  # where a state without a bound of its own is held
@@ -79,7 +79,7 @@ class _Integration:
     def _catch_up(self, samples: Indices, last: int, into: tuple[Array, ...] | None) -> None:
         """To the end of step `last`. The states, rates and reaches go `into` these, if given."""
         index = self._left_at[samples]
-        y, reach = self._y[index, :, samples].T, self._reach[:, samples]
+        y, reach = self._y[index, :, samples].T.copy(), of_samples(self._reach, samples)
         substeps = Substeps.after_a_rejection(
             self._equations, self._steps, index, samples, y, self._origin, reach
         )

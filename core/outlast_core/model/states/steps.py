@@ -6,9 +6,10 @@ that the rates take besides the states: a sequence of arrays (samples,).
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from outlast_core.arrays import Array, Indices, Mask
 
@@ -23,6 +24,11 @@ _DIFFERENCE = 1e-5
 _MIDDLE_WEIGHT = 0.1
 _CAUTION = 5  # on an error estimate that, unlike the explicit one, is not on the high side
 _D, _E32 = 1 / (2 + np.sqrt(2)), 6 + np.sqrt(2)  # Shampine and Reichelt's coefficients
+
+
+def of_samples(array: NDArray[Any], samples: Indices) -> NDArray[Any]:
+    """`array[..., samples]` would put the samples first in memory, and slow all work on it."""
+    return array.take(samples, axis=-1)
 
 
 @dataclass(frozen=True)
@@ -40,7 +46,9 @@ class Equations:
         return (y >= self.upper).astype(float) - (y <= self.lower)
 
     def take(self, samples: Indices) -> "Equations":
-        return Equations(self.rates, self.lower[:, samples], self.upper[:, samples])
+        return Equations(
+            self.rates, of_samples(self.lower, samples), of_samples(self.upper, samples)
+        )
 
 
 class Step(NamedTuple):

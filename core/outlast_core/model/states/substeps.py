@@ -9,6 +9,7 @@ from outlast_core.arrays import Array, Indices, Mask
 from outlast_core.model.states.steps import (
     Equations,
     jacobian,
+    of_samples,
     rosenbrock,
     runge_kutta,
     running_away,
@@ -94,7 +95,7 @@ class Substeps:
         equations, count = equations.take(samples), len(samples)
         length, forcing = steps.at(index, samples)
         y = equations.held(y)
-        known = (samples, index, length, forcing, origin[:, samples], reach, y)
+        known = (samples, index, length, forcing, of_samples(origin, samples), reach, y)
         progress = np.zeros(count), np.ones(count), np.ones(count, np.intp), np.zeros(count, bool)
         rate, forced = equations.rates(y, forcing[0]), np.zeros(count, bool)
         substeps = cls(equations, *known, rate, *progress, forced)
@@ -124,7 +125,7 @@ class Substeps:
 
     def _take(self, chosen: Mask) -> "Substeps":
         kept = np.flatnonzero(chosen)
-        arrays = {name: getattr(self, name)[..., kept] for name in _ARRAYS}
+        arrays = {name: of_samples(getattr(self, name), kept) for name in _ARRAYS}
         return replace(self, equations=self.equations.take(kept), **arrays)
 
     def _put(self, chosen: Mask, some: "Substeps") -> None:

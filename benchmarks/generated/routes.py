@@ -25,7 +25,7 @@ _RAREST_FOR_MONTE_CARLO = 1e-3
 
 @dataclass(frozen=True)
 class Route:
-    # A `simulator` is of points or of trajectories, whichever fits. One of `rates` is in the states.
+    # A `simulator` is of points or of trajectories, whichever fits; `rates` are those of states.
     model: Literal["formulas", "point", "trajectory", "simulator", "rates"]
     method: str = "auto"
     odds: float = 1.0  # of being a seed's one route

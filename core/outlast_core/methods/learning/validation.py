@@ -34,7 +34,7 @@ class PrequentialValidation:
             recent, lasting = self._mean_squares.get(source, (1.0, 1.0))
             if max(latest) > settings.surprise * np.sqrt(max(recent, 1)):
                 self._surprised.add(source)
-            mean_square = np.mean(np.square(np.minimum(latest, _LARGEST_RESIDUAL)))
+            mean_square = float(np.mean(np.square(np.minimum(latest, _LARGEST_RESIDUAL))))
             recent = _faded(recent, mean_square, settings.residual_memory)
             for residual in np.minimum(latest, _LARGEST_LASTING_RESIDUAL):
                 lasting = _faded(lasting, residual**2, settings.lasting_memory)

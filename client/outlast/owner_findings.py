@@ -71,6 +71,7 @@ def design_values(result: Result) -> Iterator[DesignValue]:
             if summary and abs(value - summary.median) > _IDLE * summary.std:
                 high = value > summary.median
                 characteristic = summary.q95 if high else summary.q05
-                if min(value, characteristic) > 0:
+                # An input that scatters about zero has no scale for a factor to act on.
+                if min(value, characteristic) > 0 and summary.median > _IDLE * summary.std:
                     factor = value / characteristic if high else characteristic / value
             yield DesignValue(state, name, value, characteristic, factor)

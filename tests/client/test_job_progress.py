@@ -7,7 +7,7 @@ import pytest
 from outlast import Event, InvalidInput, Job, Progress, Study, wire
 from outlast.cli import progress as cli_progress
 from outlast.cli.job_listing import show_jobs
-from outlast.cli.terminal import Ticker
+from outlast.cli.terminal import Ticker, describe_progress
 from outlast.durations import describe_duration
 from outlast.evaluation_files import read_answers, read_evaluations, write_evaluations
 from outlast.v1 import result_pb2
@@ -23,6 +23,14 @@ LEFT = result_pb2.Progress(stage="learning", calls_remaining=40, seconds_remaini
 )
 def test_a_duration_has_its_two_largest_units(seconds, said):
     assert describe_duration(seconds) == said
+
+
+@pytest.mark.parametrize(
+    ("stage", "said"), [("sampling", "+/- 4.0%"), ("optimizing", "(surrogate error 4.0%)")]
+)
+def test_only_a_sampled_pf_is_shown_with_an_interval(stage, said):
+    progress = Progress(result_pb2.Progress(stage=stage, pf=0.002, error=0.04))
+    assert describe_progress(progress) == f"{stage}, Pf 0.002 {said}"
 
 
 def test_the_listing_shows_each_jobs_outlook(capsys):

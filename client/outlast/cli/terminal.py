@@ -45,11 +45,17 @@ def describe_progress(progress: "Progress", *, has_model: bool = True) -> str:
     if progress.cost is not None:
         parts.append(f"cost {progress.cost:.5g}")
     if progress.pf is not None:
-        error = progress.error
-        parts.append(
-            f"Pf {progress.pf:.3g}" + (f" +/- {error:.1%}" if error and error < 10 else "")
-        )
+        parts.append(f"Pf {progress.pf:.3g}{_error_of(progress)}")
     return ", ".join(filter(None, parts))
+
+
+def _error_of(progress: "Progress") -> str:
+    """Until the final sampling, Pf is a rough one and its error is the surrogate's part alone."""
+    if not (progress.error and progress.error < 10):
+        return ""
+    if progress.stage == "sampling":
+        return f" +/- {progress.error:.1%}"
+    return f" (surrogate error {progress.error:.1%})"
 
 
 class Ticker:

@@ -19,6 +19,7 @@ from outlast.report.markup import (
     exact,
     facts,
     join,
+    percent,
     probability,
     table,
     tag,
@@ -123,6 +124,8 @@ def _headlines(job: Job) -> Html:
     if progress.HasField("pf"):
         bounds = interval_of(progress)
         below = between(*bounds) if bounds else "no interval yet"
+        if bounds and progress.stage != "sampling":
+            below = join("a rough sample; surrogate error ", percent(progress.error))
         items.append((join(PF, " so far"), probability(progress.pf), below))
     if progress.HasField("cost"):
         tried = f"{counted(progress.cost_evaluations, 'design')} tried"

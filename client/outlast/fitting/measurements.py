@@ -119,7 +119,8 @@ def value_columns(table: Table, selection: Selection, taken: Collection[str]) ->
         counter = [str(number) for number in range(len(table) + 1)]
         numeric = [n for n in numeric if table.texts(n) not in (counter[:-1], counter[1:])]
     if len(numeric or free) != 1:
-        raise table.error(f"say which column to fit: {', '.join(map(repr, numeric or free))}")
+        listed = ", ".join(map(repr, numeric or free))
+        raise table.error(f"say which column to fit: {listed} (--column)")
     return numeric or free
 
 

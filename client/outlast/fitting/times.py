@@ -98,7 +98,8 @@ def _time_columns(table: Table, taken: Collection[str]) -> list[str]:
     clocks = [name for name in names if _holds_clock(table, name)]
     found = dated or [name for name in named if name not in clocks]
     if len(found) != 1:
-        raise table.error(f"say which column is the time: {', '.join(map(repr, names))}")
+        listed = ", ".join(map(repr, names))
+        raise table.error(f"say which column is the time: {listed} (--time)")
     return found + clocks if len(clocks) == 1 else found
 
 

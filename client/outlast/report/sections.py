@@ -136,7 +136,9 @@ class Sections:
             join(PF, " in it"),
             *map(costs.term_label, terms),
         )
-        return table(header, rows)
+        note = join("Each period's ", PF, " is smoothed over time, and its cost is as sampled.")
+        smoothed = hazards and any(period.failure for period in cost.periods)
+        return join(table(header, rows), tag("p.note", note) if smoothed else "")
 
     def search(self) -> Html:
         path = "The cost of each design that the optimizer evaluated."

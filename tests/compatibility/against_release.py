@@ -135,6 +135,22 @@ def test_a_released_thin_clients_commands_work(tmp_path, server):
     assert job not in released(THIN, "jobs", *remote)
 
 
+def test_a_released_thin_client_gets_the_whole_of_a_large_result(tmp_path, server):
+    study = Study(
+        time={"end": 10_000, "nodes": 11},
+        random={"x": {"distribution": "normal", "mean": 0, "std": 1}},
+        limit_state={f"g{k}": {"fails_when": f"x + t/1e4 > 1 + {k}/500"} for k in range(70)},
+        cost={"failure": {"system": 1}},
+        analysis={"method": "monte_carlo", "tolerance": 0.5},
+    )
+    (file := tmp_path / "many.toml").write_text(study.to_toml(), "utf-8")
+    seen = json.loads(released(THIN, "analyze", file, "--json", "--server", server.address))
+    with Client(server.address) as client:
+        newest = next(client.list())
+        assert newest.message.result_bytes > 4 << 20
+        assert_holds(newest.result().to_dict(), seen)
+
+
 def test_a_released_clients_error_is_never_taken_for_a_collapse(tmp_path, server):
     changes = {"model.python": None, "model.on_failure": "collapse", "model.retries": 0}
     remote = "--server", server.address

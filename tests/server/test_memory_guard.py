@@ -88,3 +88,13 @@ def test_too_large_a_start_from_earlier_jobs_is_refused(line, monkeypatch):
     monkeypatch.setattr(limits, "EARLIER_BYTES", 1500)
     said = faults(submit, line, study, reuse_job_ids=[earlier])
     assert "reuse a part of the table" in said["reuse_job_ids[0]"]
+
+
+def test_reading_many_earlier_runs_shows_progress(line):
+    rows = [
+        {"inputs": {"scalars": {"a": a, "b": 0}}, "outputs": {"scalars": {"y": a}}}
+        for a in range(400)
+    ]
+    work(line, job := submit(line, counted_study(1), earlier=rows))
+    stages = [each.event.progress.stage for each in line.watch(job)]
+    assert "reading earlier runs, 50%" in stages

@@ -27,6 +27,8 @@ from outlast_server.compute.stored_point import StoredPoint
 from outlast_server.evaluations import points
 from outlast_server.evaluations.points import Answer, Call
 
+_READ_BETWEEN_REPORTS = 200
+
 
 # A job usually runs in the process that has just checked it.
 @lru_cache(maxsize=1)
@@ -107,10 +109,7 @@ def run(
             seed=seed,
             monitor=host,
             simulator=host.simulate if built.model else None,
-            earlier=[
-                Evaluation(StoredPoint(call.inputs), StoredPoint(call.outputs), call.collapse, 0)
-                for call in earlier
-            ],
+            earlier=_Earlier(earlier, host),
             map_blocks=map_blocks,
             workers=host if built.model else None,
         )
@@ -142,6 +141,23 @@ def _questions(wanted: Sequence[Point]) -> Iterator[list[Call]]:
 def _evaluation(point: Point, answer: Answer) -> Evaluation:
     outputs = StoredPoint(answer.outputs)
     return Evaluation(point, outputs, answer.error, answer.attempts, answer.interrupted)
+
+
+class _Earlier(list[Evaluation]):
+    """Reading very many takes the core a while, so it shows progress and can be cancelled."""
+
+    def __init__(self, calls: Sequence[Call], monitor: Monitor) -> None:
+        super().__init__(
+            Evaluation(StoredPoint(call.inputs), StoredPoint(call.outputs), call.collapse, 0)
+            for call in calls
+        )
+        self._monitor = monitor
+
+    def __iter__(self) -> Iterator[Evaluation]:
+        for count, evaluation in enumerate(super().__iter__(), 1):
+            if count % _READ_BETWEEN_REPORTS == 0:
+                self._monitor.report(Progress(f"reading earlier runs, {count / len(self):.0%}", 0))
+            yield evaluation
 
 
 class _Host(Monitor):

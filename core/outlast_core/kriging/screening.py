@@ -44,12 +44,20 @@ def screened(
 
     planes = _planes(list(arrays.values()), inputs, exact, shape)
     wanted = np.zeros(shape, bool)
-    for index, (plane, known) in enumerate(zip(planes, exact, strict=True)):
-        size, error = known.std(), _SAFETY * np.abs(plane[rows, nodes] - known).max()
-        if error <= _NEGLIGIBLE * size:
-            continue
-        ends = np.column_stack([plane.argmin(axis=1), plane.argmax(axis=1)])
-        _rescale(plane, ends, exact_at(np.arange(ends.size) // 2, ends.ravel())[index])
+    curved = [
+        index
+        for index, (plane, known) in enumerate(zip(planes, exact, strict=True))
+        if _SAFETY * np.abs(plane[rows, nodes] - known).max() > _NEGLIGIBLE * known.std()
+    ]
+    if not curved:
+        return planes
+    # (curved, paths, 2). They are asked for together, since each request has a fixed cost.
+    ends = np.array([np.column_stack([planes[i].argmin(1), planes[i].argmax(1)]) for i in curved])
+    paths = np.indices(ends.shape)[1]
+    at_ends = exact_at(paths.ravel(), ends.ravel()).reshape(-1, *ends.shape)
+    for place, index in enumerate(curved):
+        plane, known, size = planes[index], exact[index], exact[index].std()
+        _rescale(plane, ends[place], at_ends[index, place])
         error = _SAFETY * np.abs(plane[rows, nodes] - known).max()
         if roughly and error > _ROUGH_ERROR * size:
             error = _ROUGH_ERROR * size

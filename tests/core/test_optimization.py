@@ -5,8 +5,15 @@ import pytest
 from scipy import optimize as scipy_optimize
 from scipy import stats
 
+from outlast_core.context import Context
+from outlast_core.cost.pricing import Pricing
 from outlast_core.errors import InvalidStudy
+from outlast_core.methods.base import Run
+from outlast_core.methods.direct import Direct
 from outlast_core.optimization import least_cost, sqp
+from outlast_core.optimization.inner import InnerSolver
+from outlast_core.optimization.problem import DesignProblem
+from outlast_core.study import build
 from tests.studies import REFERENCES, Simulator, analyze, example, normal, optimize, study
 
 sf, isf = stats.norm.sf, stats.norm.isf
@@ -231,3 +238,28 @@ def test_what_cannot_be_optimized_is_refused(fields, field):
     with pytest.raises(InvalidStudy) as refusal:
         optimize(fields)
     assert refusal.value.problems[0].field == field
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_the_cost_of_failure_has_a_slope_where_a_margin_runs_away(seed):
+    """A crack grows without bound as its damage nears 1, and is held at 50. It passes 20 at a
+    damage of 1 - sqrt(0.1 / 20), so hardly any sample has a margin near zero."""
+    crack = "min(50, 0.1 / max(1 - exp(0.5*x1) / d, 1e-9)^2) > 20"
+    fields = member(
+        size={"lower": 3, "upper": 9, "value": 5},
+        fails_when=crack,
+        cost={"initial": "d", "failure": {"system": 500}},
+        optimization={"method": "sqp"},
+    )
+
+    def risk(d):
+        return 500 * sf(2 * np.log(d * (1 - np.sqrt(0.1 / 20))))
+
+    run = Run(build(fields), Context(seed), optimizing=True)
+    method = Direct(run)
+    problem = DesignProblem(run, run.study, Pricing(run, method))
+    start = problem.space.point({"d": 5.0})
+    objective = InnerSolver(problem, method).objective([start], fine=True)
+    slope = objective.gradients(start, [0])[0, 0] / (9 - 3) - 1
+    assert slope == pytest.approx((risk(5.001) - risk(4.999)) / 0.002, rel=0.1)
+    assert objective(start).risk == pytest.approx(risk(5), rel=0.08)

@@ -9,6 +9,7 @@ from outlast_core.arrays import Array, Indices, Mask
 from outlast_core.cost.charges import counts, on_charging_grid
 from outlast_core.model.grid import period_ends, time_grid
 from outlast_core.model.limit_state import LimitStateFunction
+from outlast_core.optimization.blur import BLUR, Evening
 from outlast_core.optimization.evaluation import DesignEvaluation
 from outlast_core.optimization.objective import Objective, beta_slacks
 from outlast_core.optimization.populations import Population
@@ -17,7 +18,6 @@ from outlast_core.reliability.periods import smoothed_hazards
 from outlast_core.reliability.posterior import posterior_of
 from outlast_core.reliability.smoothed import SampleMargins, smooth_step
 
-_BLUR = 0.1  # spreads of margin over which a sample counts as partly failed
 _WINDOW = 0.15  # a quantile is averaged over probabilities within this part of its own
 _MOST_CHECKPOINTS = 50  # periods' ends at which Pf is counted; it is linear between them
 # Charges are counted without blur, so their slope needs a long step: of each variable's range.
@@ -37,6 +37,7 @@ class _Margins:
     u: Array
     weights: Array
     found: SampleMargins
+    windows: list[tuple[Indices, Array]]  # for each target: the samples in its quantile, and shares
 
 
 class _Draws:
@@ -84,6 +85,7 @@ class SampledObjective(Objective):
         self._charged_draws = _Draws(replace(population, count=fewer))
         if study.has_uncertain_failure_cost:
             self.step = _CHARGED_STEP
+        self._evening: Evening | None = None  # from the first design, so that all count alike
         self._last: _Margins | None = None
         self._last_influential: Indices | None = None
 
@@ -126,17 +128,32 @@ class SampledObjective(Objective):
     def _margins(self, point: Array) -> _Margins:
         g = self._function(point)
         u, weights = self._draws.laid_out_for(g)
-        self._last, self._last_influential = _Margins(point, u, weights, self._of(g, u)), None
+        found = self._of(g, u)
+        self._evening = self._evening or Evening.fitted(found, weights)
+        counted = self._counted(found, weights)
+        windows = [
+            _window(found.least[:, mode, -1], counted, limit)
+            for mode, limit in zip(self._rows, self._life_limits, strict=True)
+        ]
+        self._last, self._last_influential = _Margins(point, u, weights, found, windows), None
         return self._last
 
     def _of(self, g: LimitStateFunction, u: Array) -> SampleMargins:
         return SampleMargins.of(g, u, self._ends[self._checkpoints] if self._by_period else None)
 
-    def _evidence(self, margins: _Margins) -> float:
+    def _evened(self, margins: _Margins) -> SampleMargins:
+        assert self._evening is not None
+        return self._evening(margins.found)
+
+    def _counted(self, found: SampleMargins, weights: Array) -> Array:
+        """The weights, given what is known."""
+        return weights * found.counted / self._evidence(found, weights)
+
+    def _evidence(self, found: SampleMargins, weights: Array) -> float:
         """What a conditional probability is divided by."""
         if not self._anchor.conditional:
             return 1.0
-        return max(self._evidence_factor * float(margins.weights @ margins.found.counted), 1e-300)
+        return max(self._evidence_factor * float(weights @ found.counted), 1e-300)
 
     @cached_property
     def _evidence_factor(self) -> float:
@@ -149,9 +166,8 @@ class SampledObjective(Objective):
 
     def _cumulative(self, margins: _Margins) -> Array:
         """(modes, periods): Pf by the end of each, eq. (4.3)."""
-        known = np.minimum(
-            margins.found.failing(margins.weights, _BLUR) / self._evidence(margins), 1
-        )
+        failing = self._evened(margins).failing(margins.weights, BLUR)
+        known = np.minimum(failing / self._evidence(margins.found, margins.weights), 1)
         periods = np.arange(max(len(self._ends), 1))
         return np.array([np.interp(periods, self._checkpoints, row) for row in known])
 
@@ -167,26 +183,23 @@ class SampledObjective(Objective):
     def _summary(self, margins: _Margins) -> DesignEvaluation:
         problem, point = self.problem, margins.point
         ledger, by_period = problem.ledger(point), self._cumulative(margins)
-        weights = margins.weights * margins.found.counted / self._evidence(margins)
-        targets = np.array(
-            [
-                _quantile(margins.found.least[:, mode, -1], weights, limit)
-                for mode, limit in zip(self._rows, self._life_limits, strict=True)
-            ]
-        )
+        least = margins.found.least[:, :, -1]
+        quantiles = zip(self._rows, margins.windows, strict=True)
+        targets = np.array([least[rows, mode] @ shares for mode, (rows, shares) in quantiles])
         # Among the survivors, a quantile may have hardly any slope.
         counted = self._per_period | self._anchor.conditional
         if counted.any():
-            by_count = beta_slacks(problem.study, self._compared(margins, weights, by_period))
+            by_count = beta_slacks(problem.study, self._compared(margins, by_period))
             targets = np.where(counted, np.minimum(by_count, targets + _IMPLIED_ALLOWANCE), targets)
         risk = ledger.failure(by_period) if problem.study.cost.failure else 0.0
         risk *= self._charging_ratio(point)
         pf, constraints = float(by_period[-1, -1]), problem.constraints(point)
         return DesignEvaluation(point, ledger.certain + risk, pf, targets, constraints, risk)
 
-    def _compared(self, margins: _Margins, weights: Array, by_period: Array) -> Array:
+    def _compared(self, margins: _Margins, by_period: Array) -> Array:
         """For each target, Pf or the worst hazard. Unsmoothed, that would be the noisiest."""
-        failed = smooth_step(-margins.found.least[:, self._rows, -1] / _BLUR)
+        weights = self._counted(margins.found, margins.weights)
+        failed = smooth_step(-self._evened(margins).least[:, self._rows, -1] / BLUR)
         dispersions = weights**2 @ failed / np.maximum(weights @ failed, 1e-300)
         worst = smoothed_hazards(by_period[self._rows], dispersions * self._per_period).max(axis=1)
         worst = np.where(self._per_period, worst, by_period[self._rows, -1])
@@ -194,27 +207,20 @@ class SampledObjective(Objective):
 
     def _influential(self, margins: _Margins) -> Mask:
         study, influential = self.problem.study, np.zeros(len(margins.weights), bool)
-        for mode, limit in zip(self._rows, self._life_limits, strict=True):
-            order, shares = _window(margins.found.least[:, mode, -1], margins.weights, limit)
-            influential[order[shares > 0]] = True
+        for rows, _ in margins.windows:
+            influential[rows] = True
         blurred = {*study.cost.failure, *(m for m, t in study.targets.items() if t.per_period)}
+        least = self._evened(margins).least
         for name in blurred:
-            influential |= (np.abs(margins.found.least[:, study.modes.index(name)]) < _BLUR).any(
-                axis=1
-            )
+            influential |= (np.abs(least[:, study.modes.index(name)]) < BLUR).any(axis=1)
         return influential
 
 
 def _window(margins: Array, weights: Array, level: float) -> tuple[Indices, Array]:
-    """The samples in order of margin, and each one's share of the window about this probability."""
+    """The samples in the window about this probability, and their shares of it: eq. (4.2)."""
     order = np.argsort(margins)
     reach = _WINDOW * max(min(level, 1 - level), 1e-300)
     passed = smooth_step((np.cumsum(weights[order]) - level) / reach)
     passed[-1] = 1
-    return order, np.diff(passed, prepend=0)
-
-
-def _quantile(margins: Array, weights: Array, level: float) -> float:
-    """Eq. (4.2)."""
-    order, shares = _window(margins, weights, level)
-    return float(margins[order] @ shares)
+    shares = np.diff(passed, prepend=0)
+    return order[shares > 0], shares[shares > 0]

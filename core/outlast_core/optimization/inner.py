@@ -16,7 +16,7 @@ from outlast_core.optimization.estimated import (
 )
 from outlast_core.optimization.evaluation import DesignEvaluation
 from outlast_core.optimization.objective import Objective
-from outlast_core.optimization.populations import FINE, ROUGH, Populations
+from outlast_core.optimization.populations import FINE, ONE_PRICE, ROUGH, Populations
 from outlast_core.optimization.problem import DesignProblem
 from outlast_core.optimization.sampled import SampledObjective
 from outlast_core.reliability.estimate import Goals
@@ -103,11 +103,12 @@ class InnerSolver:
         fine: bool,
         offsets: Array | float = 0.0,
         deviations: float = 0.0,
-        logged: bool = True,
+        alone: bool = False,
     ) -> Objective:
         """Most accurate near the anchors. A surrogate's margins are raised by `deviations` of its
-        standard deviations: that upper confidence bound shows where a better design might hide."""
-        problem = self.problem if logged else self.problem.unlogged()
+        standard deviations: that upper confidence bound shows where a better design might hide.
+        One that is for its anchor `alone` is not logged."""
+        problem = self.problem.unlogged() if alone else self.problem
         goals = self.goals(anchors[0])
         if self._with_slopes is not None:
             return SensitivityObjective(problem, offsets, self._with_slopes, goals)
@@ -116,7 +117,8 @@ class InnerSolver:
         designs = [problem.space.design(anchor) for anchor in anchors]
         functions = [self.sampled.limit_state_function(design) for design in designs]
         goals = replace(goals, tolerance=self._fine_tolerance(goals) if fine else _ROUGH_TOLERANCE)
-        population = self._populations.around(functions, goals, FINE if fine else ROUGH)
+        limits = ROUGH if not fine else ONE_PRICE if alone and not problem.study.targets else FINE
+        population = self._populations.around(functions, goals, limits)
         g = self.sampled.confidence_bound(designs[0], deviations) if deviations else functions[0]
         g, _ = resolved(g, goals.tolerance, self._rng)
         return SampledObjective(problem, offsets, g, population)
@@ -124,7 +126,7 @@ class InnerSolver:
     def evaluate(self, point: Array) -> DesignEvaluation:
         """One design on a sample of its own, once a surrogate is fit to judge it. Not logged."""
         self.learn(point, loosely=True, most_steps=_MOST_STEPS)
-        return self.objective([point], fine=True, logged=False)(point)
+        return self.objective([point], fine=True, alone=True)(point)
 
     def _fine_tolerance(self, goals: Goals) -> float:
         # Designs with different numbers of events cannot share a sample, nor so its error.

@@ -11,7 +11,7 @@ from outlast_core.reliability.estimate import Z_95, Goals
 from outlast_core.reliability.importance import Importance, reweighted
 from outlast_core.reliability.planning import Plan, reusable_plan
 from outlast_core.reliability.responses import ResponseImportance
-from outlast_core.reliability.samplers import Sample, sobol_normals
+from outlast_core.reliability.samplers import ImportanceSampler, Sample, sobol_normals
 
 _NEARBY = 0.04  # of each variable's range: an importance density still serves this far away
 _COMMON = 0.02  # plain sampling serves probabilities above this
@@ -32,6 +32,8 @@ class SizeLimits:
 
 
 ROUGH, FINE = SizeLimits(2**10, 2**14, 5e5), SizeLimits(2**12, 2**15, 8e6)
+# For the price of failure at one design. No slope is taken, and no other design is to be served.
+ONE_PRICE = SizeLimits(2**10, FINE.most, FINE.points)
 
 
 @dataclass(frozen=True)
@@ -89,8 +91,9 @@ class Populations:
             parts = [c for s in fitted if s.components for c in reweighted(s.components, 1)]
             needed = max(plan.samples for plan in plans) * len(functions)
             # Even if these designs fail often, the one sought may not.
-            sampler = Importance(tuple(parts), np.zeros(len(goals.floors)), _WIDENED)
-            if responses:
+            if fitted or limits is not ONE_PRICE:
+                sampler = Importance(tuple(parts), np.zeros(len(goals.floors)), _WIDENED)
+            if isinstance(sampler, Importance) and responses:
                 sampler = ResponseImportance.pooled(sampler, responses)
         if not first.inputs.size:
             return Population(sampler, 1, self._seed)
@@ -105,9 +108,17 @@ class Populations:
         plan = _latest_nearby(self._outdated, point, goals) if rough else None
         if plan and self._still_serves(g, goals, plan):
             return plan
-        plan = reusable_plan(g, goals, self._rng)
+        plan = reusable_plan(g, goals, self._rng, self._nearest_density(point))
         self._plans.append(_Fitted(point, goals.tolerance, plan))
         return plan
+
+    def _nearest_density(self, point: Array) -> ImportanceSampler | None:
+        """Of those that are as near, the latest."""
+        known = [*self._outdated, *self._plans][::-1]
+        for each in sorted(known, key=lambda each: np.abs(point - each.point).max()):
+            if isinstance(each.plan.sampler, ImportanceSampler) and each.plan.bounds is None:
+                return each.plan.sampler
+        return None
 
     def _still_serves(self, g: LimitStateFunction, goals: Goals, plan: Plan) -> bool:
         trial = Sample.join(list(plan.sampler.replicate(g, _TRIAL_SAMPLES, self._rng)))

@@ -16,6 +16,7 @@ from outlast_core.reliability.samplers import Sample
 from outlast_core.reliability.subset import Subset, SubsetLevels, failure_margin, subset_levels
 
 _NEGLIGIBLE = 1 / 10  # of the tolerance: a branch that adds less to Pf is not followed
+_ENOUGH_FAILURES = 8  # effective; a first fit needs no more, as the later ones mend it
 _RANKING_QUANTILE = 0.02  # of a margin, by which the likeliest branch is guessed
 
 
@@ -36,13 +37,25 @@ class Branches:
         self.g = g if len(states) == len(g.study.limit_states) else _with_states(g, states)
 
     def levels(
-        self, mode: int, start: Sample, floor: float, rng: np.random.Generator
+        self,
+        mode: int,
+        start: Sample,
+        floor: float,
+        rng: np.random.Generator,
+        earlier: Sample | None = None,
     ) -> Iterator[SubsetLevels]:
-        """For each branch of a mode, down to `floor`. `start` has the margins of `self.g`."""
+        """For each branch of a mode, down to `floor`. `start` has the margins of `self.g`.
+
+        So has `earlier`, a sample from a density that was fitted before. A branch that fails often
+        enough in that needs no levels.
+        """
         branches, known = np.array(self.by_mode[mode]), 0.0
         for branch in branches[likeliest_first(start.worst[:, branches])]:
             negligible = _NEGLIGIBLE * self.g.study.analysis.tolerance * known
-            levels = subset_levels(self.g, int(branch), start, rng, max(floor, negligible))
+            if earlier is not None and _fails_often(earlier, branch):
+                levels = SubsetLevels(int(branch), [earlier], (), 1.0)
+            else:
+                levels = subset_levels(self.g, int(branch), start, rng, max(floor, negligible))
             known = max(known, levels.pf)
             yield levels
 
@@ -85,6 +98,11 @@ def likeliest_first(margins: Array) -> Indices:
 
 def is_least(sample: Sample, branch: int, among: list[int]) -> Array:
     return failure_margin(sample.worst[:, among]).argmin(axis=1) == among.index(branch)
+
+
+def _fails_often(sample: Sample, branch: int) -> bool:
+    weights = sample.weights[failure_margin(sample.worst[:, branch]) < 0]
+    return bool(weights.sum() ** 2 > _ENOUGH_FAILURES * (weights @ weights))
 
 
 def _sides(condition: Condition) -> list[Condition]:

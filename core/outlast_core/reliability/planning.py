@@ -15,7 +15,7 @@ from outlast_core.reliability.density import Search, fitted_density
 from outlast_core.reliability.estimate import Z_95, Goals
 from outlast_core.reliability.importance import Importance
 from outlast_core.reliability.responses import ResponseImportance, fitted_to_responses
-from outlast_core.reliability.samplers import MonteCarlo, Sample, Sampler
+from outlast_core.reliability.samplers import ImportanceSampler, MonteCarlo, Sample, Sampler
 from outlast_core.reliability.stationary import stationary_modes
 from outlast_core.reliability.subset import (
     Subset,
@@ -38,6 +38,7 @@ Z_95ERO_COUNT_BOUND = 3.7  # the 97.5% bound on the mean of a Poisson count of 0
 _SUBSET_VARIANCE = 25  # the relative variance that one level adds, for each sample in it
 _IMPORTANCE_COST = 1.5  # of a sample, over a plain one's
 _FIT_SAMPLES_PER_DIMENSION, _MOST_FIT_SAMPLES = 60, 10_000
+_EARLIER_SAMPLES = 2  # levels' worth from an earlier density, where a minor mode has few
 _MOST_PERIOD_FACTOR = 25  # on the samples that the life needs; more changes no choice
 
 
@@ -89,14 +90,28 @@ def subset_plan(g: LimitStateFunction, goals: Goals, mode: int, rng: np.random.G
     return _subset_plan(g, goals, mode, branches, _pilot(branches.g, rng), rng)
 
 
-def reusable_plan(g: LimitStateFunction, goals: Goals, rng: np.random.Generator) -> Plan:
-    """The better of plain and importance sampling, which both carry over to nearby designs."""
+def reusable_plan(
+    g: LimitStateFunction,
+    goals: Goals,
+    rng: np.random.Generator,
+    earlier: ImportanceSampler | None = None,
+) -> Plan:
+    """The better of plain and importance sampling, which both carry over to nearby designs.
+
+    The density of an `earlier` design or surrogate spares the levels where it finds failures.
+    """
     branches = Branches(g)
     start = _pilot(branches.g, rng)
     pf = (failure_margin(branches.in_own_modes(start).worst) < 0).mean(axis=0)
     if np.all(pf[goals.wanted] > _COMMON):
         return Plan(MonteCarlo(), _needed(pf * (1 - pf), pf, goals))
-    importance, pf = _importance_plan(g, goals, _searches(g, goals, branches, start, rng), rng)
+    found = None
+    if earlier is not None:
+        count = level_size(g, _EARLIER_SAMPLES * len(start.u))
+        found = Sample.join(list(earlier.replicate(branches.g, count, rng)))
+    importance, pf = _importance_plan(
+        g, goals, _searches(g, goals, branches, start, rng, found), rng
+    )
     return importance if importance.bounds is not None else _cheaper_of(importance, pf, goals)[0]
 
 
@@ -163,7 +178,12 @@ def _bound(levels: SubsetLevels) -> float:
 
 
 def _searches(
-    g: LimitStateFunction, goals: Goals, branches: Branches, start: Sample, rng: np.random.Generator
+    g: LimitStateFunction,
+    goals: Goals,
+    branches: Branches,
+    start: Sample,
+    rng: np.random.Generator,
+    earlier: Sample | None = None,
 ) -> dict[int, Search]:
     """For each limit state and each of its branches, so that none hides behind another."""
     system = len(g.study.limit_states)
@@ -175,7 +195,7 @@ def _searches(
         if g.study.is_series:
             relevant = max(relevant, min(goals.floors[-1], goals.floors[mode]))
         floor = max(relevant * goals.tolerance / _BOUND_FACTOR, smallest_probability(g.study))
-        by_branch = _innermost(branches.levels(mode, start, floor, rng))
+        by_branch = _innermost(branches.levels(mode, start, floor, rng, earlier))
         failures = branches.in_own_modes(_union(by_branch))
         by_mode[mode] = Search(failures, min(sum(map(_bound, by_branch)), 1.0))
         if mode == system or g.study.is_series:

@@ -18,6 +18,8 @@ from outlast_core.settings import Settings
 from outlast_core.uncertainty.processes import PulseProcess
 
 _CANDIDATES = 400
+# Choosing takes the cube of their number. By then, random calls fill the space about as well.
+_MOST_CHOSEN = 256
 _FULL_REACH_AXES = 6  # with more, each gets less, or every call would lie where nothing ever goes
 _LEAST_REACH = 0.55  # of the full one; it spreads each input about as it is spread by itself
 _MOST_ATTEMPTS = 8  # for each answer that is needed
@@ -53,6 +55,7 @@ class SpaceFilling:
         reach = settings.first_reach + searched * (settings.widest_reach - settings.first_reach)
         reach *= max(min(_FULL_REACH_AXES / max(len(self._space.axes), 1), 1) ** 0.25, _LEAST_REACH)
 
+        unchosen, count = max(count - _MOST_CHOSEN, 0), min(count, _MOST_CHOSEN)
         requests = self._space.scattered(max(_CANDIDATES, 2 * count), reach, self._rng)
         requests = self._half_at_pulses(requests)
         points, visited = self._space.coordinates(requests), self._space.visited(answers, pending)
@@ -61,7 +64,8 @@ class SpaceFilling:
         if missing > 0 and not (new.any() or pending):
             self.size -= missing  # discrete inputs allow no more different calls
         chosen = most_informative([source], np.ones(len(points)), count, new)
-        return [requests[index] for index in chosen]
+        rest = self._space.scattered(unchosen, reach, self._rng)[:unchosen] if unchosen else []
+        return [requests[index] for index in chosen] + self._half_at_pulses(rest)
 
     def _half_at_pulses(self, requests: list[Request]) -> list[Request]:
         """Brief pulses act at so few random instants that no call would meet one."""

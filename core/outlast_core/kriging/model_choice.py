@@ -61,8 +61,12 @@ def plausible_noise(data: Data, choice: Choice, settings: Settings) -> float:
     own = choice.hyper
     start = first_guess(len(own.lengths), SQUARED_EXPONENTIAL, own.temporal)
     start = replace(start, nugget=_FIRST_NUGGET)
-    rival = _fitted(data, choice.warp, choice.features, start, _BRIEF_STEPS, impartial=True)
-    if rival.fit.score > choice.fit.score - penalty_for_noise(own) + settings.noise_evidence:
+    to_beat = choice.fit.score - penalty_for_noise(own) + settings.noise_evidence
+    rival = _fitted(data, choice.warp, choice.features, start, _FIRST_STEPS, impartial=True)
+    if rival.fit.score < to_beat + _WITHIN_REACH * len(data.values):
+        steps = _BRIEF_STEPS - _FIRST_STEPS
+        rival = _fitted(data, choice.warp, choice.features, rival.hyper, steps, impartial=True)
+    if rival.fit.score > to_beat:
         return 0.0
     return rival.fit.process(data.observations(choice.warp, choice.features)).noise_variance
 

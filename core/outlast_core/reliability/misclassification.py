@@ -77,9 +77,10 @@ def classify(
 
 
 def reclassify(
-    g: LimitStateFunction, surrogate: Surrogate, sample: Classification
+    g: LimitStateFunction, surrogate: Surrogate, sample: Classification, multiples: Array
 ) -> Classification:
-    """The same realizations, by another surrogate."""
+    """The same realizations, by another surrogate. Their weights are multiplied by `multiples`,
+    and those with none are dropped."""
     lower_bound = _lower_bound(g, surrogate)
     weights, resolution = sample.weights, sample.resolution
     if sample.conditioning:
@@ -87,7 +88,9 @@ def reclassify(
             sample.conditioning.drawn_weights,
             sample.conditioning.drawn_resolution,
         )
-    return _classified(g, lower_bound, surrogate, sample.u, weights, resolution)
+    kept = np.flatnonzero(multiples)
+    weights = weights[kept] * multiples[kept, None]
+    return _classified(g, lower_bound, surrogate, sample.u[kept], weights, resolution)
 
 
 def _lower_bound(g: LimitStateFunction, surrogate: Surrogate) -> LimitStateFunction:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from outlast_core.arrays import Array
 from outlast_core.methods.learning.error_bound import ErrorBound, error_bound
 from outlast_core.methods.learning.evidence_error import with_errors_of_evidence
 from outlast_core.model.limit_state import LimitStateFunction
@@ -22,7 +23,8 @@ from outlast_core.settings import Settings
 _GRID_TOLERANCE = 10  # times the tolerance: a rough grid serves to choose calls
 _RESOLVE_AGAIN_AFTER = 1.4  # times the tests at which the grid was last chosen
 _MOST_REUSES = 5
-_FEWEST_EFFECTIVE = 40  # realizations that a bound must rest on, if they are not fresh
+_FEWEST_EFFECTIVE = 20  # realizations that a bound must rest on, if they are not fresh
+_KEPT_OF_EACH_KIND = 500  # realizations, for the steps that reuse them
 _FAR_FROM_DONE = 1.5  # of the error allowed
 _CHANCE_RATIO = 2.5  # by which two samples' Pf seldom differ, if each has found every region
 _MOST_EFFORT = 8  # times the usual number of realizations
@@ -52,7 +54,7 @@ class ErrorEstimator:
                 return last
             if self._reuses < _MOST_REUSES and _may_be_reused(last):
                 same_grid = LimitStateFunction(g.study, g.design, g.margins, last.g.grid)
-                sample = reclassify(same_grid, surrogate, last.sample)
+                sample = reclassify(same_grid, surrogate, last.sample, self._thinned(last))
                 self._last = self._bounded(same_grid, surrogate, goals, sample, tests)
                 self._reuses += 1
                 if _may_be_reused(self._last):
@@ -69,6 +71,18 @@ class ErrorEstimator:
         if not self._reuses:
             return bound
         return self._drawn(bound.g, bound.surrogate, bound.goals, tests, bound)
+
+    def _thinned(self, bound: ErrorBound) -> Array:
+        """Factors on the weights, by Russian roulette. To search a life over time is costly, and
+        a few serve to choose calls: those that hold the error, those that fail, and some others."""
+        sample = bound.sample
+        if self._reuses or bound.g.nodes == 1:
+            return np.ones(len(sample.u))
+        wanted = sample.weights * bound.goals.wanted / bound.allowed
+        claims = bound.error_weights.sum(axis=1), (wanted * (sample.scores < 0)).sum(axis=1)
+        shares = sum(x / (x.sum() or 1) for x in (*claims, np.ones(len(sample.u))))
+        chances = np.minimum(self._effort * _KEPT_OF_EACH_KIND * shares, 1)
+        return (bound.uniforms < chances) / chances
 
     def _drawn(
         self,

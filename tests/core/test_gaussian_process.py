@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import signal
 from scipy.optimize import approx_fprime
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, DotProduct, Matern
@@ -111,6 +112,27 @@ def test_screening_keeps_every_sign_and_every_failure_s_depth(curvature):
     [plain] = margins(values, (60, 400))
     failing = plain.min(axis=1) < 0
     assert failing.any()
+    assert np.array_equal(fast < 0, plain < 0)
+    assert fast.min(axis=1)[failing] == pytest.approx(plain.min(axis=1)[failing])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_screening_follows_a_curved_margin_with_a_peak_and_a_renewal(seed):
+    rng, t = np.random.default_rng(seed), np.linspace(0, 1, 1025)[None]
+    load = signal.lfilter([0.14], [1, -0.99], rng.standard_normal((100, 1525)))[:, 500:]
+    values = {"S": load, "x": rng.uniform(0.7, 1.3, (100, 1)), "t": t, "age": t % 0.37}
+    evaluated = []
+
+    def margins(v, shape):
+        evaluated.append(np.prod(shape))
+        peak = 1 + 0.4 * np.exp(-(((v["t"] - 0.6 * v["x"]) / 0.05) ** 2))
+        return [2.3 - np.exp(0.3 * v["S"]) * peak * (1 + v["age"]) / v["x"] ** 2]
+
+    [fast] = screened(margins, values, load.shape, roughly=False)
+    assert sum(evaluated) < 0.6 * fast.size
+    [plain] = margins(values, load.shape)
+    failing = plain.min(axis=1) < 0
+    assert 20 < failing.sum() < 80
     assert np.array_equal(fast < 0, plain < 0)
     assert fast.min(axis=1)[failing] == pytest.approx(plain.min(axis=1)[failing])
 

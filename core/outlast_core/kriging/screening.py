@@ -1,16 +1,17 @@
 """Evaluate a costly margin only at the instants that can matter.
 
 A plane is fitted to the margin over a block of sample paths, and checked at their extremes. If the
-margin is not flat, the plane is shifted and stretched to suit each path. Where that, give or take
-its worst error, shows that an instant is neither a path's worst nor near zero, its value stands in.
-The less flat the margin, the less is skipped.
+margin is not flat, the plane is shifted and scaled to suit each path, and if need be each stretch
+of it. Where that, give or take its worst error, shows that an instant is neither a path's worst nor
+near zero, its value stands in. The less flat the margin, the less is skipped.
 """
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from outlast_core.arrays import Array, Indices, Values
+from outlast_core.arrays import Array, Indices, Mask, Values
 from outlast_core.model.nodes import at_points
 
 Pointwise = Callable[[Values, tuple[int, ...]], Sequence[Array]]
@@ -20,6 +21,7 @@ _NEGLIGIBLE, _FAR = 3e-4, 0.2  # in standard deviations of the margin
 _SAFETY = 2.0  # on the worst error seen
 _ROUGH_ERROR = 0.1  # in the same units: the most that a rough look allows for
 _IDLE_TERM = 1e-5  # likewise: a smaller term is not worth a pass over the block
+_WORTH_SPLITTING = 4  # times the root of the nodes: the instants that a path may need as a whole
 _AROUND = np.array([-4, -2, -1, 0, 1, 2, 4])  # the nodes that give a minimum, on either grid
 
 
@@ -28,48 +30,76 @@ def screened(
 ) -> list[Array]:
     """`roughly` looks only near each path's apparent worst instant and at its loads' extremes,
     however curved the margin."""
-
-    def exact_at(rows: Indices, nodes: Indices) -> Array:
-        """(margins, points)"""
-        found = margins(at_points(values, shape, rows, nodes), rows.shape)
-        return np.array([np.broadcast_to(margin, rows.shape) for margin in found])
-
     arrays = {name: np.asarray(value) for name, value in values.items() if np.ndim(value)}
     loads = [x for x in arrays.values() if x.shape == shape]
-    rows, nodes = _checked_points(loads, shape)
-    checked, exact = at_points(values, shape, rows, nodes), exact_at(rows, nodes)
+    checks = _checked_points(loads, shape)
+    checked = at_points(values, shape, *checks)
+    known = _evaluated(margins, checked, len(checks[0]))
     inputs = np.array([checked[name] for name in arrays]).T
-    if not (np.isfinite(exact).all() and np.isfinite(inputs).all()):
+    if not (np.isfinite(known).all() and np.isfinite(inputs).all()):
         return list(margins(values, shape))
 
-    planes = _planes(list(arrays.values()), inputs, exact, shape)
-    wanted = np.zeros(shape, bool)
-    curved = [
-        index
-        for index, (plane, known) in enumerate(zip(planes, exact, strict=True))
-        if _SAFETY * np.abs(plane[rows, nodes] - known).max() > _NEGLIGIBLE * known.std()
-    ]
+    planes, sizes = _planes(list(arrays.values()), inputs, known, shape), known.std(axis=1)
+
+    def error_of(index: int) -> float:
+        return _SAFETY * float(np.abs(planes[index][checks] - known[index]).max())
+
+    curved = [index for index, size in enumerate(sizes) if error_of(index) > _NEGLIGIBLE * size]
     if not curved:
         return planes
-    # (curved, paths, 2). They are asked for together, since each request has a fixed cost.
-    ends = np.array([np.column_stack([planes[i].argmin(1), planes[i].argmax(1)]) for i in curved])
-    paths = np.indices(ends.shape)[1]
-    at_ends = exact_at(paths.ravel(), ends.ravel()).reshape(-1, *ends.shape)
-    for place, index in enumerate(curved):
-        plane, known, size = planes[index], exact[index], exact[index].std()
-        _rescale(plane, ends[place], at_ends[index, place])
-        error = _SAFETY * np.abs(plane[rows, nodes] - known).max()
+    exact, paths = _ExactMargins(margins, values, shape, len(planes)), np.arange(shape[0])[:, None]
+    ends = {index: _ends(planes[index]) for index in curved}
+    exact.at(paths, np.hstack(list(ends.values())))  # together, since a request has a fixed cost
+    wanted = np.zeros(shape, bool)
+    for index in curved:
+        plane, size = planes[index], sizes[index]
+        _rescale(plane, ends[index], exact.at(paths, ends[index])[index])
+        error = error_of(index)
         if roughly and error > _ROUGH_ERROR * size:
             error = _ROUGH_ERROR * size
             for load in loads:
-                for extreme in (load.argmin(axis=1), load.argmax(axis=1)):
-                    wanted[np.arange(shape[0]), extreme] = True
-        wanted.flat[_in_question(plane, error, _FAR * size)] = True
-    if wanted.any():
-        rows, nodes = np.divmod(np.flatnonzero(wanted), shape[1])
-        for plane, margin in zip(planes, exact_at(rows, nodes), strict=True):
-            plane[rows, nodes] = margin
+                wanted[paths, _ends(load)] = True
+        rows = np.flatnonzero(plane.min(axis=1) < error + _FAR * size)
+        asked = _in_question(plane[rows], error, _FAR * size)
+        if asked.sum() > _WORTH_SPLITTING * len(rows) * math.isqrt(shape[1]):
+            plane[rows], errors = _by_stretches(plane[rows], rows, exact, index)
+            asked = _in_question(plane[rows], errors, _FAR * size)
+        wanted[rows] |= asked
+    exact.evaluate(wanted)
+    exact.write_into(planes)
     return planes
+
+
+def _evaluated(margins: Pointwise, values: Values, count: int) -> Array:
+    """(margins, points)"""
+    return np.array([np.broadcast_to(margin, count) for margin in margins(values, (count,))])
+
+
+class _ExactMargins:
+    """Evaluates each instant of each path at most once."""
+
+    def __init__(self, margins: Pointwise, values: Values, shape: tuple[int, int], count: int):
+        self._margins, self._values, self._shape = margins, values, shape
+        self._found, self._done = np.empty((count, *shape)), np.zeros(shape, bool)
+
+    def evaluate(self, wanted: Mask) -> None:
+        rows, nodes = np.divmod(np.flatnonzero(wanted & ~self._done), self._shape[1])
+        if len(rows):
+            values = at_points(self._values, self._shape, rows, nodes)
+            self._found[:, rows, nodes] = _evaluated(self._margins, values, len(rows))
+            self._done[rows, nodes] = True
+
+    def at(self, rows: Indices, nodes: Indices) -> Array:
+        """The margins are on the first axis."""
+        if not self._done[rows, nodes].all():
+            wanted = np.zeros(self._shape, bool)
+            wanted[rows, nodes] = True
+            self.evaluate(wanted)
+        return self._found[:, rows, nodes]
+
+    def write_into(self, planes: list[Array]) -> None:
+        for plane, found in zip(planes, self._found, strict=True):
+            np.copyto(plane, found, where=self._done)
 
 
 def _planes(paths: list[Array], inputs: Array, exact: Array, shape: tuple[int, int]) -> list[Array]:
@@ -89,25 +119,50 @@ def _planes(paths: list[Array], inputs: Array, exact: Array, shape: tuple[int, i
     return planes
 
 
+def _ends(paths: Array) -> Indices:
+    """(paths, 2): the nodes of the least and the greatest value."""
+    return np.column_stack([paths.argmin(axis=1), paths.argmax(axis=1)])
+
+
 def _rescale(plane: Array, ends: Indices, exact: Array) -> None:
-    """Shifts and stretches each path, in place, to be exact at its two `ends`."""
-    low, high = np.take_along_axis(plane, ends, axis=1).T
-    exact_low, exact_high = exact.reshape(-1, 2).T
-    stretch = np.divide(exact_high - exact_low, high - low, np.ones(len(low)), where=high > low)
-    plane *= stretch[:, None]
-    plane += (exact_low - stretch * low)[:, None]
+    """Shifts and scales each path, in place, to be exact at its two `ends`."""
+    (low, high), (exact_low, exact_high) = np.take_along_axis(plane, ends, axis=1).T, exact.T
+    scale = np.divide(exact_high - exact_low, high - low, np.ones(len(low)), where=high > low)
+    plane *= scale[:, None]
+    plane += (exact_low - scale * low)[:, None]
 
 
-def _in_question(plane: Array, error: float, far: float) -> Indices:
-    """Flat indices of the instants near zero, and near the worst of a path that is near failing."""
-    least = plane.min(axis=1)
-    near_failure = np.flatnonzero(least < error + far)
-    near = plane[near_failure]
-    wanted = (near < least[near_failure, None] + 2 * error) | (np.abs(near) < error)
-    around = np.clip(near.argmin(axis=1)[:, None] + _AROUND, 0, plane.shape[1] - 1)
+def _by_stretches(
+    plane: Array, rows: Indices, exact: _ExactMargins, index: int
+) -> tuple[Array, Array]:
+    """The plane of these rows, rescaled on each stretch of the life; and its error at each node,
+    which is taken to go with the stretch's range."""
+    (count, nodes), rng = plane.shape, np.random.default_rng(0)
+    length = math.isqrt(nodes)  # so that the ends cost about as much as a stretch or two in full
+    starts = np.arange(0, nodes, length)
+    padded = np.minimum(np.arange(len(starts) * length), nodes - 1)
+    stretches = plane[:, padded].reshape(-1, length)
+    ends = _ends(stretches)
+    end_nodes = padded[np.tile(starts, count)[:, None] + ends]
+    at_ends = exact.at(np.repeat(rows, len(starts))[:, None], end_nodes)[index]
+    _rescale(stretches, ends, at_ends)
+    plane = stretches.reshape(count, -1)[:, :nodes]
+
+    ranges = np.ptp(at_ends, axis=1)
+    scales = np.repeat(ranges + np.median(ranges) + 1e-300, length).reshape(count, -1)[:, :nodes]
+    some = np.arange(_CHECKED_POINTS + 2 * count) % count
+    checks = some, rng.integers(nodes, size=len(some))
+    errors = np.abs(plane[checks] - exact.at(rows[some], checks[1])[index])
+    return plane, _SAFETY * np.max(errors / scales[checks]) * scales
+
+
+def _in_question(plane: Array, error: Array | float, far: float) -> Mask:
+    """The instants near zero, and near the worst of a path that is near failing."""
+    lower, upper = plane - error, plane + error
+    wanted = (lower < upper.min(axis=1, keepdims=True)) | ((lower < 0) & (upper > 0))
+    around = np.clip(plane.argmin(axis=1)[:, None] + _AROUND, 0, plane.shape[1] - 1)
     np.put_along_axis(wanted, around, True, axis=1)
-    rows, nodes = np.divmod(np.flatnonzero(wanted), plane.shape[1])
-    return near_failure[rows] * plane.shape[1] + nodes
+    return np.asarray(wanted & (lower.min(axis=1, keepdims=True) < far))
 
 
 def _checked_points(paths: list[Array], shape: tuple[int, int]) -> tuple[Indices, Indices]:

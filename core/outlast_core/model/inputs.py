@@ -13,7 +13,13 @@ from outlast_core.model.footprint import block_points
 from outlast_core.model.grid import TimeGrid
 from outlast_core.model.path_values import PathValues
 from outlast_core.model.process_paths import paths_of
-from outlast_core.model.renewals import DETECTION, Rebuilding, scores_drawn_anew, sent_for_repair
+from outlast_core.model.renewals import (
+    DETECTION,
+    NumbersInTurn,
+    Rebuilding,
+    scores_drawn_anew,
+    sent_for_repair,
+)
 from outlast_core.model.states.paths import Solution, StatePaths
 from outlast_core.model.states.solver import Solver
 from outlast_core.model.updating.evidence import Evidence
@@ -146,16 +152,20 @@ class Inputs:
         born: Array | float = self.grid.times[0]
         wear: dict[str, Array | float] = dict.fromkeys(self._paths, 0.0)
         parts: list[dict[str, Array | float]] = []
-        repairs = []
+        repairs, in_turn = (
+            [],
+            NumbersInTurn({name: u[:, self._of_events(name)] for name in self._slots}),
+        )
         for index, stretch in enumerate(self.grid.stretches):
             slots = self._slots_of(u, index)
             if index:
                 event = self.grid.events[index - 1]
-                repaired = sent_for_repair(self.study, event, parts[-1], slots, len(u))
+                repaired = sent_for_repair(self.study, event, parts[-1], in_turn, len(u))
                 repairs.append(repaired[:, 0])
                 if event.renewal or event.inspection:
-                    anew = scores_drawn_anew(self.study, event, slots)
-                    variables |= self.variables.redrawn(variables, anew, repaired | event.renewal)
+                    redrawn = repaired | event.renewal
+                    anew = scores_drawn_anew(self.study, event, in_turn, redrawn)
+                    variables |= self.variables.redrawn(variables, anew, redrawn)
                 renewed = np.ones((1, 1), bool) if event.renewal else repaired
                 if rebuilding := self.rebuildings.get(index):
                     variables |= self.variables.redrawn(
@@ -209,7 +219,7 @@ class Inputs:
         """Of u: the numbers that decide whether each inspection sees damage."""
         if DETECTION not in self._slots:
             return []
-        return list(range(self.overall_column(DETECTION), self.leading, len(self._slots)))
+        return list(range(self.leading)[self._of_events(DETECTION)])
 
     def nudged(self, values: Values, wiener_step: Array) -> Iterator[Values]:
         """The values with each independent Wiener process in turn raised by this step."""
@@ -236,6 +246,11 @@ class Inputs:
         if stretch.start and stretch.start == self.grid.past:
             times[0, 0] += _JUST_AFTER * np.abs(self.grid.times).max()
         return times
+
+    def _of_events(self, name: str) -> slice:
+        """Of u: a slot's numbers in the stretches after the first."""
+        count = len(self._slots)
+        return slice(self.overall_column(name) + count, self.leading, count)
 
     def _slots_of(self, u: Array, stretch: int) -> dict[str, Array]:
         first = self.auxiliary.stop + stretch * len(self._slots)

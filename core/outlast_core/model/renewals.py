@@ -22,8 +22,27 @@ class Rebuilding:
     scores: Mapping[str, Array]  # likewise
 
 
+class NumbersInTurn:
+    """The standard normal numbers that events use: for each name, (samples, events).
+
+    A realization takes its next unused one, whichever event that is for. So its first repair always
+    draws on the same numbers of u, and a sampler that shifts those need not know when it comes.
+    """
+
+    def __init__(self, numbers: Mapping[str, Array]) -> None:
+        self._numbers = numbers
+        self._used = {name: np.zeros(len(each), np.intp) for name, each in numbers.items()}
+
+    def take(self, name: str, where: Mask) -> Array:
+        """(samples, 1). They are used up only `where` (samples, 1) says."""
+        used = self._used[name]
+        numbers = self._numbers[name][np.arange(len(used)), used]
+        used += where[:, 0]
+        return numbers.astype(np.float64)[:, None]
+
+
 def sent_for_repair(
-    study: Study, event: Event, before: Values, slots: Mapping[str, Array], count: int
+    study: Study, event: Event, before: Values, numbers: NumbersInTurn, count: int
 ) -> Mask:
     """(samples, 1), from the inputs over the stretch `before` the event."""
     plan = study.cost.inspection
@@ -36,10 +55,13 @@ def sent_for_repair(
         raise InvalidStudy.at(plan.damage.field, f"gives NaN at t = {event.time:g}")
     if not np.all((excess <= 0) | ((detection >= 0) & (detection <= 1))):
         raise InvalidStudy.at(plan.detection.field, f"is not within 0 to 1 at t = {event.time:g}")
-    return (excess > 0) & (special.ndtr(slots[DETECTION]) < detection)
+    damaged = np.broadcast_to(excess > 0, (count, 1))
+    return damaged & (special.ndtr(numbers.take(DETECTION, damaged)) < detection)
 
 
-def scores_drawn_anew(study: Study, event: Event, slots: Mapping[str, Array]) -> dict[str, Array]:
-    """The normal scores of the variables that this event draws anew, where it renews or repairs."""
+def scores_drawn_anew(
+    study: Study, event: Event, numbers: NumbersInTurn, where: Mask
+) -> dict[str, Array]:
+    """The normal scores of the variables that this event draws anew, `where` it does."""
     plan = study.cost.maintenance if event.renewal else study.cost.inspection
-    return {name: slots[name] for name in (plan.redraw if plan else ())}
+    return {name: numbers.take(name, where) for name in (plan.redraw if plan else ())}

@@ -15,6 +15,8 @@ from outlast_core.reliability.subset import failure_margin
 
 _FITS = 3  # of the importance density, each to a sample from the last
 _FEWEST_TO_REFIT = 30  # failures; fewer do not replace those that are known
+_LEAST_TO_REFIT = 0.1  # of the Pf that the levels found; failures with less are only its fringe
+_LEVELS_ERROR = 2  # the factor by which the levels' Pf is commonly off
 _CHEAP_SAMPLE, _CHEAP_EXPLORATION = 16, 16  # with under so many numbers, explore so much more
 _LEAST_MODE_SHARE = 0.05  # of the samples that the neediest mode gets
 _NEGLECTED_SHARE = 0.5  # of the first mixture, for the regions that the levels passed by
@@ -54,7 +56,8 @@ def fitted_density(
     for fit in range(_FITS if failures else 0):
         for mode in by_mode if fit else ():
             found = failures_of(sample, mode)
-            if len(found.weights) > (_FEWEST_TO_REFIT if mode in failures else 0):
+            enough = len(found.weights) > (_FEWEST_TO_REFIT if mode in failures else 0)
+            if enough and found.weights.sum() >= _LEAST_TO_REFIT * by_mode[mode].pf:
                 failures[mode], missed[mode] = found, 0
         sampler = Importance(_mixture(g, goals, failures, rng), missed)
         if fit == 0:
@@ -62,7 +65,21 @@ def fitted_density(
         sample = _failing(g, sampler, count, rng)
         if _would_do(sample, goals, failures):
             break
-    return sampler, sample, list(failures)
+    uncovered = _uncovered(by_mode, sample, _pf_and_allowed(g, goals, failures)[1])
+    return replace(sampler, missed=np.maximum(missed, uncovered)), sample, list(failures)
+
+
+def _uncovered(by_mode: dict[int, Search], sample: Sample, allowed: Array) -> Array:
+    """By mode, what to add to the upper end of a minor one that the density is seen to neglect.
+
+    Such a mode gets few samples, and nothing holds a run up until its main region has been seen.
+    """
+    bounds = np.zeros(len(allowed))
+    for mode, search in by_mode.items():
+        neglected = failures_of(sample, mode).weights.sum() < search.pf / _LEVELS_ERROR
+        if neglected and _LEVELS_ERROR * search.pf < allowed[mode]:
+            bounds[mode] = _LEVELS_ERROR * search.pf
+    return bounds
 
 
 def _would_do(sample: Sample, goals: Goals, failures: dict[int, Sample]) -> bool:

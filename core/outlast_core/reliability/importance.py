@@ -36,7 +36,7 @@ class Component:
 @dataclass(frozen=True)
 class Importance(ImportanceSampler):
     components: tuple[Component, ...]
-    missed: Array  # by mode: a bound on its Pf if no component was fitted to it, else 0
+    missed: Array  # by mode: a bound on its Pf if no component covers it, else 0
     widened: float = _WIDENED
 
     def unseen(self, samples: int) -> Array:

@@ -87,6 +87,9 @@ class Settings:
     explore_below: float = 3.0
     # A call must close this share of the regions to be worth its price (7.4).
     least_explored_share: float = 0.03
+    # In a long run it falls to this for the half-spaces, if a few such calls would close them all.
+    # What is left open is the chance of missing a hidden way to fail.
+    least_share_to_finish: float = 0.01
     # The most inputs that one exploring call sets to extremes. More would leave the range in which
     # a simulator is valid.
     most_extremes: int = 10

@@ -9,10 +9,10 @@ depends on nothing but the calls and the design, so earlier runs count for just 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from outlast_core.arrays import Array, Mask
 from outlast_core.kriging.kernels import squared_distances
+from outlast_core.methods.kriging.half_spaces import HalfSpaces
 from outlast_core.methods.kriging.visits import Visits
 from outlast_core.methods.learning.convergence import ConvergenceState
 from outlast_core.methods.learning.error_bound import ErrorBound
@@ -20,12 +20,8 @@ from outlast_core.methods.learning.protocols import Calls
 from outlast_core.methods.learning.space import InputSpace, Request
 from outlast_core.settings import Settings
 
-_HALF_SPACES, _BOUNDARY_POINTS, _WINDOWS = 256, 128, 25  # regions of each kind
-_MATTERS = 3.0  # times the error allowed: the probability of a half-space that must not be missed
-_LEAST_RADIUS = 1.5  # standard deviations
-_INPUTS_OF_A_BRANCH = (1, 2, 2, 3)  # each as likely
-_SLIGHTLY_INSIDE = 0.95
-_ONE_NEAREST_POINT_IN, _JUST_INSIDE = 3, 1.1  # of the candidates, and of its radius
+_BOUNDARY_POINTS, _WINDOWS = 128, 25  # regions of each kind
+_CALLS_TO_FINISH = 6  # like the next: if more are needed, the open regions are too many to close
 _NEIGHBOURS = 1 / 4  # of the boundary's points, whose mean gives its direction near each
 _ADVERSE = 0.6  # of the way out to the boundary
 _OPTIONS_AT_A_TIME = 8
@@ -39,6 +35,13 @@ class _Regions:
     open: Mask  # (regions,)
     requests: list[Request]
     closes: Mask  # (regions, requests)
+    to_finish: float = np.inf  # the share that is worth a call, if it is much of what is open
+
+    def shares(self, still_open: Mask, least: float) -> Array:
+        """Of all the regions, that each request closes; 0 if that is not worth a call."""
+        shares = self.closes[still_open].sum(axis=0) / len(still_open)
+        finishing = (shares >= self.to_finish) & (_CALLS_TO_FINISH * shares >= still_open.mean())
+        return np.where((shares >= least) | finishing, shares, 0)
 
 
 @dataclass(frozen=True)
@@ -71,7 +74,7 @@ class Exploration:
         visits = Visits(space, bound.g.inputs, self._calls.answers, state.pending)
         boundaries = [_boundary(visits, bound, mode) for mode in _failing_modes(bound)]
         strictness = _STRICTNESS_AT_FIRST_STEP if state.first_step else 1.0
-        kinds = [self._other_failures(visits, bound, strictness, late=not boundaries)]
+        kinds = [self._other_failures(visits, bound, strictness, count, late=not boundaries)]
         kinds += [self._extrapolations(visits, boundary, strictness) for boundary in boundaries]
         if space.axes.temporal and not space.box.trajectory and boundaries:
             kinds.append(self._peaks_in_time(visits, bound, boundaries[-1], strictness))
@@ -81,9 +84,9 @@ class Exploration:
         chosen: list[Request] = []
         while len(chosen) < count:
             pairs = zip(kinds, still_open, strict=True)
-            shares = [kind.closes[rows].sum(axis=0) / len(rows) for kind, rows in pairs]
+            shares = [kind.shares(rows, least) for kind, rows in pairs]
             best = int(np.argmax([share.max(initial=0) for share in shares]))
-            if shares[best].max(initial=0) < least:
+            if not shares[best].any():
                 break
             index = int(shares[best].argmax())
             chosen.append(kinds[best].requests[index])
@@ -91,42 +94,13 @@ class Exploration:
         return chosen
 
     def _other_failures(
-        self, visits: Visits, bound: ErrorBound, strictness: float, *, late: bool
+        self, visits: Visits, bound: ErrorBound, strictness: float, count: int, *, late: bool
     ) -> _Regions:
-        """Another way to fail cuts off a half-space, more or less, and few inputs bring it about.
-        One that is thought safe is closed by a call in it that does not fail.
-
-        A call at a corner, with several inputs at their extremes, lies in many at once. Until
-        some way to fail is known, only calls `late` in the life count, since damage takes time.
-        """
-        g, rng = bound.g.whether_counted_or_not(), np.random.default_rng(0)
-        node = g.nodes - 1 if late else visits.least_visited_node()
-        safe = visits.all[visits.safe & (visits.late | (not late))]
-        probability = min(_MATTERS * float(bound.allowed[bound.goals.wanted].min()), 0.5)
-        radius = max(-float(special.ndtri(probability)), _LEAST_RADIUS)
-        moves = visits.unit_moves(node)  # (inputs, numbers in u)
-        if not len(moves):
-            return _Regions(np.zeros(1, bool), [], np.zeros((1, 0), bool))
-        shape, nodes = (_HALF_SPACES, len(moves)), np.full(_HALF_SPACES, node)
-        ranks = rng.random(shape).argsort(axis=1)
-        sparse = rng.standard_normal(shape) * (
-            ranks < rng.choice(_INPUTS_OF_A_BRANCH, (shape[0], 1))
-        )
-        edges = radius * sparse / np.linalg.norm(sparse, axis=1, keepdims=True) @ moves
-        extremes = rng.integers(1, self._settings.most_extremes + 1, (shape[0], 1))
-        corners = rng.choice([-radius, radius], shape) * (ranks[::-1] < extremes) @ moves
-        # Where every corner would fail, there is still a half-space's own nearest point.
-        corners[::_ONE_NEAREST_POINT_IN] = _JUST_INSIDE * edges[::_ONE_NEAREST_POINT_IN]
-        edges, corners = edges.astype(g.inputs.dtype), corners.astype(g.inputs.dtype)
-
-        normals = visits.placed(edges, nodes)
-        offsets = strictness * _SLIGHTLY_INSIDE * np.square(normals).sum(axis=1, keepdims=True)
-        still_open = (g.worst(edges)[:, -1] > 0) & ~(normals @ safe.T >= offsets).any(axis=1)
-        usable = np.flatnonzero(
-            (g.worst(corners / strictness)[:, -1] > 0) & visits.are_new(corners, nodes)
-        )
-        closes = normals @ visits.placed(corners, nodes)[usable].T >= offsets
-        return _Regions(still_open, [Request(g.inputs, corners[i], node) for i in usable], closes)
+        spaces = HalfSpaces(visits, bound, self._settings, strictness, late=late)
+        # The more a run has cost, the less one more call adds to that.
+        least = max(self._settings.least_share_to_finish, 1 / len(self._calls.answers))
+        least = min(least, self._settings.least_explored_share) / strictness**3
+        return _Regions(spaces.open, *spaces.candidates(count, least), to_finish=least)
 
     def _extrapolations(self, visits: Visits, boundary: _Boundary, strictness: float) -> _Regions:
         """Each part of the boundary is an extrapolation until a call lies about as far out."""

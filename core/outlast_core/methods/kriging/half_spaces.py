@@ -1,0 +1,119 @@
+"""Half-spaces in which another way to fail could hide: section 7.3 of docs/theory.md.
+
+Such a way cuts off a half-space, more or less, and few inputs bring it about. One that is thought
+safe is closed by a call in it that does not fail. A call at a corner, with several inputs at their
+extremes, lies in many at once.
+"""
+
+import numpy as np
+from scipy import special
+
+from outlast_core.arrays import Array, Mask
+from outlast_core.methods.kriging.visits import Visits
+from outlast_core.methods.learning.error_bound import ErrorBound
+from outlast_core.methods.learning.space import Request
+from outlast_core.settings import Settings
+
+_HALF_SPACES, _CORNERS, _NEAREST_POINTS = 768, 170, 85
+_MATTERS = 3.0  # times the error allowed: the probability of a half-space that must not be missed
+_LEAST_RADIUS = 1.5  # standard deviations
+_INPUTS_OF_A_BRANCH = (1, 2, 2, 3)  # each as likely
+_SLIGHTLY_INSIDE, _JUST_INSIDE = 0.95, 1.1  # of the radius: where one begins, and a call in it
+_MOST_CHANGES, _CHANGES_TRIED = 8, 8  # in improving a corner; and at a time, for whether it is safe
+
+
+class HalfSpaces:
+    """A point is given by its `levels`: how many radii it goes along each input's unit move.
+
+    Until some way to fail is known, only calls `late` in the life count, since damage takes time.
+    """
+
+    def __init__(
+        self,
+        visits: Visits,
+        bound: ErrorBound,
+        settings: Settings,
+        strictness: float,
+        *,
+        late: bool,
+    ) -> None:
+        self._visits, self._g = visits, bound.g.whether_counted_or_not()
+        self._strictness, self._most_extremes = strictness, settings.most_extremes
+        self._node = self._g.nodes - 1 if late else visits.least_visited_node()
+        probability = min(_MATTERS * float(bound.allowed[bound.goals.wanted].min()), 0.5)
+        radius = max(-float(special.ndtri(probability)), _LEAST_RADIUS)
+        self._moves = radius * visits.unit_moves(self._node)  # (inputs, numbers in u)
+        self._rng = np.random.default_rng(0)
+        self.open = np.zeros(_HALF_SPACES, bool)
+        if not len(self._moves):
+            return
+        sparse = self._rng.standard_normal((_HALF_SPACES, len(self._moves)))
+        sparse *= self._some_inputs(self._rng.choice(_INPUTS_OF_A_BRANCH, _HALF_SPACES))
+        self._nearest = sparse / np.linalg.norm(sparse, axis=1, keepdims=True)
+        self._normals = self._placed(self._nearest)
+        squares = np.square(self._normals).sum(axis=1, keepdims=True)
+        self._offsets = strictness * _SLIGHTLY_INSIDE * squares
+        safe_calls = visits.all[visits.safe & (visits.late | (not late))]
+        self.open = ~(self._normals @ safe_calls.T >= self._offsets).any(axis=1)
+        self.open[self.open] = self._g.worst(self._u(self._nearest[self.open]))[:, -1] > 0
+
+    def candidates(self, count: int, least_share: float) -> tuple[list[Request], Mask]:
+        """Calls that are thought safe, and which half-spaces each closes: (half-spaces, calls).
+        The best `count` in turn are improved, unless less than `least_share` is open."""
+        if self.open.mean() < least_share:
+            return [], np.zeros((_HALF_SPACES, 0), bool)
+        extremes = self._rng.integers(1, self._most_extremes + 1, _CORNERS)
+        corners = self._rng.choice([-1.0, 1.0], (_CORNERS, len(self._moves)))
+        corners *= self._some_inputs(extremes)
+        # Where every corner would fail, there is still a half-space's own nearest point.
+        nearest = _JUST_INSIDE * self._nearest[self.open][:_NEAREST_POINTS]
+        levels = np.vstack([corners, nearest])
+        levels = levels[self._usable(levels)]
+        closes, still_open = self._closes(levels), self.open.copy()
+        # With many more inputs than a call may move, all corners are about as good.
+        for _ in range(count if len(levels) and len(self._moves) <= 2 * self._most_extremes else 0):
+            if still_open.mean() < least_share:
+                break
+            best = self._improved(levels[closes[still_open].sum(axis=0).argmax()], still_open)
+            levels, closes = np.vstack([levels, best]), np.hstack([closes, self._closes(best)])
+            still_open &= ~closes[:, -1]
+        return [Request(self._g.inputs, u, self._node) for u in self._u(levels)], closes
+
+    def _improved(self, levels: Array, still_open: Mask) -> Array:
+        """(1, inputs): by changing one input at a time, while that closes more."""
+        inputs, best = len(levels), levels[None]
+        closed = self._closes(best)[still_open].sum()
+        changes = np.arange(3 * inputs)
+        for _ in range(_MOST_CHANGES):
+            options = np.repeat(best, len(changes), axis=0)
+            options[changes, changes // 3] = changes % 3 - 1
+            gains = self._closes(options)[still_open].sum(axis=0) - closed
+            gains *= np.count_nonzero(options, axis=1) <= self._most_extremes
+            order = np.argsort(-gains, kind="stable")[: min(np.sum(gains > 0), _CHANGES_TRIED)]
+            order = order[self._usable(options[order])]
+            if not len(order):
+                break
+            best, closed = options[order[:1]], closed + gains[order[0]]
+        return best
+
+    def _some_inputs(self, counts: Array) -> Mask:
+        """(points, inputs): so many at random for each."""
+        ranks = self._rng.random((len(counts), len(self._moves))).argsort(axis=1)
+        return ranks < counts[:, None]
+
+    def _u(self, levels: Array) -> Array:
+        return (levels @ self._moves).astype(self._g.inputs.dtype)
+
+    def _placed(self, levels: Array) -> Array:
+        return self._visits.placed(self._u(levels), np.full(len(levels), self._node))
+
+    def _closes(self, levels: Array) -> Mask:
+        if not len(levels):
+            return np.zeros((_HALF_SPACES, 0), bool)
+        return self._normals @ self._placed(levels).T >= self._offsets
+
+    def _usable(self, levels: Array) -> Mask:
+        if not len(levels):
+            return np.zeros(0, bool)
+        new = self._visits.are_new(self._u(levels), np.full(len(levels), self._node))
+        return new & (self._g.worst(self._u(levels / self._strictness))[:, -1] > 0)

@@ -143,7 +143,8 @@ class ResponseSurfaces:
                     f"{shown} jumps, so each call says little more than yes or no; return a "
                     "quantity that passes the limit smoothly, such as the load over the limit load."
                 )
-            if (regressor := model.regressor) and _is_noisy(regressor):
+            # Beside a jump, a nugget mostly stands for the steep rise towards it.
+            elif (regressor := model.regressor) and _is_noisy(regressor):
                 noise[name] = regressor.noise
                 part = regressor.noise / max(np.abs(regressor.data.values[-5:]).mean(), 1e-300)
                 difficulties.append(

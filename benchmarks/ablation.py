@@ -36,6 +36,7 @@ OFF: dict[str, Any] = {
     "coherence_at_kinks": 0.0,
     "confirm_below": math.inf,
     "least_explored_share": math.inf,
+    "least_share_to_finish": math.inf,
     "largest_gap": math.inf,
     "time_window": 1.0,
     "true_calls": False,

@@ -1,4 +1,4 @@
-"""Load histories that just make a response with memory fail, at any of many times (states.md).
+"""Load histories that just make a response with memory fail, at any of many times (eq. 13.2).
 
 For a linear response they are the design points of Au and Beck (2001, "First excursion
 probabilities for linear systems"). Any other is linearized about a few failures, the *anchors*.

@@ -34,7 +34,7 @@ _SMALL_GRID = 130  # nodes
 _FEWEST_FAILURES = 5  # from which a plain pilot tells how many samples are needed
 _COMMON = 0.05  # a Pf for which importance sampling gains little
 _BOUND_FACTOR = 10  # how far one short run of subset levels may misjudge a probability
-Z_95ERO_COUNT_BOUND = 3.7  # the 97.5% bound on the mean of a Poisson count of 0
+_ZERO_COUNT_BOUND = 3.7  # the 97.5% bound on the mean of a Poisson count of 0
 _SUBSET_VARIANCE = 25  # the relative variance that one level adds, for each sample in it
 _IMPORTANCE_COST = 1.5  # of a sample, over a plain one's
 _FIT_SAMPLES_PER_DIMENSION, _MOST_FIT_SAMPLES = 60, 10_000
@@ -173,7 +173,7 @@ def _innermost(by_branch: Iterable[SubsetLevels]) -> list[SubsetLevels]:
 
 def _bound(levels: SubsetLevels) -> float:
     """On the Pf of a mode whose levels reached no failure."""
-    chance = Z_95ERO_COUNT_BOUND / len(levels.strata[-1].weights)
+    chance = _ZERO_COUNT_BOUND / len(levels.strata[-1].weights)
     return min(levels.reach * chance * (_BOUND_FACTOR**2 if levels.levels else 1), 1.0)
 
 

@@ -1,4 +1,4 @@
-"""Importance sampling for responses with memory (states.md).
+"""Importance sampling for responses with memory: eq. 13.2 of docs/theory.md.
 
 Such a response is not made extreme by a high load at one instant, but by a whole history. So the
 ordinary density is mixed with standard normals that are shifted in all of u. Their centres are the

@@ -1,5 +1,5 @@
-"""Streams of more and larger pulses, for damage that many of them do together: eq. (2a) of
-states.md.
+"""Streams of more and larger pulses, for damage that many of them do together: eq. 13.3 of
+docs/theory.md.
 
 A shift of u cannot give a faster Poisson stream, since that narrows the distribution of each gap's
 number. So the stream itself is tilted, and mapped back to the numbers that would have made it.

@@ -129,7 +129,7 @@ class Eole(_MovingSum):
 
 
 class FilteredNoise(_MovingSum):
-    """Eq. (3) of states.md."""
+    """Eq. 13.4 of docs/theory.md."""
 
     def __init__(self, noise_filter: Filter, times: Array) -> None:
         self._filter = noise_filter

@@ -1,4 +1,5 @@
-"""A Gaussian process given by its power spectral density, as filtered white noise (states.md)."""
+"""A Gaussian process given by its power spectral density, as filtered white noise:
+section 13.3 of docs/theory.md."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -86,7 +87,7 @@ def _filter(spectrum: Spectrum, design: tuple[tuple[str, float], ...]) -> Filter
     frequencies = band * (np.arange(_FREQUENCIES) + 0.5)
     density = _density(spectrum.density, dict(design), frequencies)
     shares = np.pad(density / density.sum(), (0, _BANDS - _FREQUENCIES))
-    kernel = fft.dct(np.sqrt(shares), n=_TABLE_STEPS * _BANDS) / (2 * _BANDS)  # eq. (3)
+    kernel = fft.dct(np.sqrt(shares), n=_TABLE_STEPS * _BANDS) / (2 * _BANDS)  # eq. 13.4
     for reach in _REACHES:
         # Tapered over its outer half, since a sharp end would put ripples in the spectrum.
         outwards = np.linspace(0, 1, reach * _TABLE_STEPS + 1)

@@ -1,1 +1,2 @@
-"""The differential equations of a study's states, solved over many lives at once (states.md)."""
+"""The differential equations of a study's states, solved over many lives at once:
+section 13.1 of docs/theory.md."""

@@ -1,5 +1,5 @@
 """Many samples advanced together, step by step. Those for which a step is too long go through it
-again in substeps of their own, so no sample's answer depends on the others (states.md)."""
+again in substeps of their own, so no sample's answer depends on the others (eq. 13.1)."""
 
 from contextlib import nullcontext
 from threading import Lock

@@ -62,7 +62,7 @@ def runge_kutta(
     equations: Equations, y: Array, k1: Array, h: Array | float, middle: Forcing, end: Forcing
 ) -> Step:
     """The classical method of order 4. With the rate at the step's end in place of the fourth
-    stage it is of order 3, and the difference estimates the error: eq. (1) of states.md."""
+    stage it is of order 3, and the difference estimates the error: eq. 13.1."""
     rates, held = equations.rates, equations.held
     half, sixth = h / 2, h / 6
     k2 = rates(held(y + half * k1), middle)

@@ -1,4 +1,4 @@
-"""Samples that go on in substeps of their own, each at its own place in time (states.md)."""
+"""Samples that go on in substeps of their own, each at its own place in time (eq. 13.1)."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace

@@ -84,3 +84,14 @@ def test_one_lucky_call_at_the_limit_does_not_hide_noise():
 def test_a_run_away_is_not_trusted_while_its_residuals_are_large(seed):
     field = load("runaway_crack")
     assert_holds(field.solve(seed).system, field.reference["pf"])
+
+
+def test_a_response_that_is_nearly_always_flat_gives_no_wild_fit():
+    """Three quarters of its values are censored, and expectation propagation may then diverge."""
+    outcome = run(50017, "rough", "kriging")
+    assert (outcome.crash, outcome.far_off, outcome.pf.held) == ("", False, True)
+
+
+def test_a_way_to_fail_is_found_along_one_of_nine_inputs():
+    outcome = run(40010, "smooth", "kriging")
+    assert (outcome.crash, outcome.converged, outcome.pf.held) == ("", True, True)

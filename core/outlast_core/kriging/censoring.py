@@ -14,6 +14,8 @@ from outlast_core.kriging.gaussian_process import inverse_cholesky
 
 _MOST_SWEEPS = 40
 _STEP = 0.6  # of each update; whole ones oscillate where many sites say the same
+_MORE_DAMPING, _LEAST_STEP = 0.6, 0.1  # after each update that moved more than the one before
+_DIVERGED, _WORTHLESS = 1.0, 1e5  # a last move, and the nats that such sites are charged
 _SETTLED = 0.02  # standard deviations by which an update may still move a value
 _LEAST_INFORMATION = 1e-7  # keeps a site's variance within what rounding can subtract again
 _LOG_ROOT_TWO_PI = np.log(2 * np.pi) / 2
@@ -45,6 +47,7 @@ def fit_sites(
     side, level = sides[censored], values[censored]
     sites = start or Sites(values + sides, 1.0 * np.abs(sides))
     pseudo_values, variances = sites.values.copy(), sites.variances.copy()
+    step, last_change = _STEP, np.inf
     for sweep in range(_MOST_SWEEPS + 1):
         whiten = inverse_cholesky(covariance + np.diag(variances))
         if whiten is None:
@@ -70,11 +73,16 @@ def fit_sites(
         change = np.abs(moved) / np.sqrt(variance) + np.abs(information - old_information)
         if change.max() < _SETTLED or sweep == _MOST_SWEEPS:
             break
-        old_weight, new_weight = (1 - _STEP) / old_variance, _STEP / new_variance
+        if change.max() > max(last_change, _DIVERGED):
+            step = max(_MORE_DAMPING * step, _LEAST_STEP)
+        last_change = change.max()
+        old_weight, new_weight = (1 - step) / old_variance, step / new_variance
         variances[censored] = 1 / (old_weight + new_weight)
         weighted = old_weight * old_value + new_weight * new_value
         pseudo_values[censored] = weighted * variances[censored]
 
+    if change.max() > _DIVERGED:  # eq. 5.13 could then be any number, and a search would seek it
+        return Sites(pseudo_values, variances, _WORTHLESS)
     log_site = -((old_value - mean) ** 2 / total_variance + np.log(total_variance)) / 2
     correction = float(np.sum(log_site - _LOG_ROOT_TWO_PI - special.log_ndtr(z)))
     return Sites(pseudo_values, variances, correction)

@@ -26,6 +26,7 @@ _FIRST_NUGGET = _FIRST_FAR_NUGGET = 1e-3
 # The directions come from the same points as the fit, and with fewer they would fit anything.
 _POINTS_PER_DIRECTION_ENTRY = 3
 _POINTS_PER_RATE = 5  # for each parameter of growth or shear, before it is tried
+_WORTH_OF_A_BOUND = 0.25  # in these two counts: a censored value says little more than its side
 # With so many points for each axis, a process that leaves most of them less correlated than this
 # with their nearest neighbour is noise in all but name.
 _POINTS_PER_AXIS_TO_RESOLVE, _UNRESOLVED = 10, 0.7
@@ -125,6 +126,7 @@ class _Search:
     def __init__(self, data: Data, current: Choice, settings: Settings) -> None:
         self._data, self._settings, self._temporal = data, settings, current.hyper.temporal
         self._count, self._axes = data.points.shape
+        self._worth = float(np.where(data.sides, _WORTH_OF_A_BOUND, 1).sum())  # in exact values
         self._leading = self._axes - self._temporal
         self.has_spare_points = _has_spare_points(data)
         self._warps = [Warp()]
@@ -207,7 +209,7 @@ class _Search:
 
     def try_directions(self) -> None:
         """A ridge or a kink that is oblique to the axes gets an axis of its own."""
-        supported = int(self._count / (_POINTS_PER_DIRECTION_ENTRY * max(self._leading, 1)))
+        supported = int(self._worth / (_POINTS_PER_DIRECTION_ENTRY * max(self._leading, 1)))
         count = min(self._settings.directions, self._leading - 1, supported)
         if count < 1:
             return
@@ -241,7 +243,7 @@ class _Search:
 
     def try_growth_and_shear(self) -> None:
         rates = len(self.best.hyper.lengths) - self._temporal
-        if not 0 < rates < self._count / _POINTS_PER_RATE:
+        if not 0 < rates < self._worth / _POINTS_PER_RATE:
             return
         if self._settings.growth and self.best.hyper.growth is None:
             self._try(replace(self.best.hyper, growth=np.zeros(rates)))

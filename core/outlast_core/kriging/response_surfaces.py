@@ -155,7 +155,8 @@ class ResponseSurfaces:
             difficulties.append(
                 "A collapse says no more than yes or no; return the load over the limit load."
             )
-        irregular = bool(difficulties) or any(x.kinked for x in self.regressors.values())
+        kinked = (x.kinked or x.data.sides.any() for x in self.regressors.values())
+        irregular = bool(difficulties) or any(kinked)
         return Findings({} if self.box.formulas else noise, irregular, difficulties)
 
     def _margins(self, values: Values, shape: tuple[int, ...]) -> list[Margin]:

@@ -8,7 +8,7 @@ extremes, lies in many at once.
 import numpy as np
 from scipy import special
 
-from outlast_core.arrays import Array, Mask
+from outlast_core.arrays import Array, Indices, Mask
 from outlast_core.methods.kriging.visits import Visits
 from outlast_core.methods.learning.error_bound import ErrorBound
 from outlast_core.methods.learning.space import Request
@@ -96,7 +96,7 @@ class HalfSpaces:
             best, closed = options[order[:1]], closed + gains[order[0]]
         return best
 
-    def _some_inputs(self, counts: Array) -> Mask:
+    def _some_inputs(self, counts: Indices) -> Mask:
         """(points, inputs): so many at random for each."""
         ranks = self._rng.random((len(counts), len(self._moves))).argsort(axis=1)
         return ranks < counts[:, None]

@@ -14,7 +14,7 @@ from outlast_core.settings import Settings
 
 _JUMP_PENALTY = 3.0  # nats, for having chosen the gap from the data
 _FEWEST_ON_A_SIDE = 3
-_NARROW_GAP, _WIDE_GAP = 0.05, 0.25  # of the range of the values
+_NARROW_GAP, _STILL_WIDE, _WIDE_GAP = 0.05, 0.2, 0.25  # of the range of the values
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,10 @@ class Gap:
         return self.side * values > max((self.near + self.far) / 2, self.limit)
 
     def still_open(self, values: Array) -> bool:
+        """Calls seek the limits. A gap that holds none may be empty only for want of a call, so it
+        counts only while it is wide."""
+        if self.near >= self.limit and self.far - self.near < _STILL_WIDE * np.ptp(values):
+            return False
         quarter = (self.far - self.near) / 4
         inside = (self.side * values > self.near + quarter) & (
             self.side * values < self.far - quarter

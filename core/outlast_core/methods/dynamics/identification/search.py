@@ -33,6 +33,11 @@ def identified(data: Trajectories, known: Fit | None, check: Callable[[], None])
         for horizon in _HORIZONS[1:]:
             other = Fit(other.equations, data.until(horizon)).improved(_RACE[-2][1])
         best = min(best, other, key=_handicapped_error)
+    moving = np.flatnonzero(np.any(data.sides == 0, axis=0))
+    if best.error > _FAR_OFF and 0 < len(moving) < len(data):
+        # Among lives that stay at a floor, a fit that never leaves it is a false minimum.
+        other = Fit(_first_term(data.take(moving), check).equations, data).improved(_RACE[-1][1])
+        best = min(best, other, key=_handicapped_error)
     if known is not None and WORTH_KEEPING * known.score < best.score:
         best = known
     for _ in range(_MOST_CHANGES if best.equations.terms else 0):

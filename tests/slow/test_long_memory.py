@@ -15,6 +15,7 @@ FIELD = ("creep", "crack", "worn_section", "oscillator", "bouc_wen", "miner_mark
 
 
 @pytest.mark.parametrize("name", FIELD)
+@pytest.mark.timeout(1200)
 def test_a_field_study_is_solved_within_its_calls(name):
     study = load(name)
     result = study.solve(1)

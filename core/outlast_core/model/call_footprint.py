@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from outlast_core.model.black_box import black_box, model_decides_failure
 from outlast_core.model.grid import trajectory_intervals
+from outlast_core.settings import Settings
 from outlast_core.study import Study
 
 _WITHOUT_SURROGATE = ("monte_carlo", "subset", "importance", "form", "phi2", "ebud")
@@ -15,7 +16,6 @@ _WITHOUT_SURROGATE = ("monte_carlo", "subset", "importance", "form", "phi2", "eb
 # For each input and output at each instant. On its way, a value is copied about four times.
 _KEPT_BYTES, _IN_FLIGHT_BYTES = 8, 32
 _FEWEST_CALLS = 16  # a job that can hold no more than these can tell nothing
-_EXTRA_FIRST_CALLS = 3
 
 _WORKING_MATRICES = 15  # of rows by rows, in the likelihood. Each output then keeps one.
 _BYTES_PER_OUTPUT = 1_200_000  # the covariance of the candidates for the next call
@@ -24,7 +24,7 @@ _TRAJECTORY_ROWS = 12
 _EARLIER_ROWS = 500  # the most that it takes of earlier runs
 # The error bound draws levels of realizations for each mode with a goal, and judges every mode on
 # each of them. A level's size is for a static study, one with time, and one with processes.
-_BYTES_PER_VERDICT, _LEVELS = 350, (4096, 2048, 768)
+_BYTES_PER_SCORE, _LEVELS = 350, (4096, 2048, 768)
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class CallFootprint:
         analysis = self.study.analysis
         if not self.fitted_outputs:
             return _FEWEST_CALLS if model_decides_failure(self.study) else 1
-        batches = -(-(self.inputs + _EXTRA_FIRST_CALLS) // analysis.batch)
+        batches = -(-(self.inputs + Settings.extra_first_calls) // analysis.batch)
         return min(batches * analysis.batch, analysis.max_calls or batches * analysis.batch)
 
     def answers(self, instants: int) -> int:
@@ -91,8 +91,8 @@ class CallFootprint:
     def error_bound(self) -> int:
         study = self.study
         level = _LEVELS[2 if study.processes or study.states else 1 if study.time else 0]
-        verdicts = (self.goals + 1) * level * len(study.modes)
-        return _BYTES_PER_VERDICT * verdicts if self.fitted_outputs else 0
+        scores = (self.goals + 1) * level * len(study.modes)
+        return _BYTES_PER_SCORE * scores if self.fitted_outputs else 0
 
     def per_point(self) -> int:
         """Of a block, when the surrogate is sampled over time: its inputs and its predictions."""

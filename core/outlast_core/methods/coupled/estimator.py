@@ -13,12 +13,12 @@ from outlast_core.methods.coupled.influence import Influence, InfluenceMeter
 from outlast_core.methods.coupled.model import CoupledModel
 from outlast_core.methods.coupled.surrogate import CoupledSurfaces
 from outlast_core.methods.coupled.unanswered import Unanswered, unanswered_lives
-from outlast_core.methods.learning.error_bound import Z_95, ErrorBound
+from outlast_core.methods.learning.error_bound import ErrorBound
 from outlast_core.model.grid import time_grid
 from outlast_core.model.limit_state import LimitStateFunction
 from outlast_core.model.surrogates import Surrogate
 from outlast_core.reliability.branches import Branches
-from outlast_core.reliability.estimate import Goals
+from outlast_core.reliability.estimate import Z_95, Goals
 from outlast_core.reliability.misclassification import Classification
 from outlast_core.settings import Settings
 

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from outlast_core.methods.learning.error_bound import Z_95, ErrorBound, far_errors, worth_sampling
+from outlast_core.methods.learning.error_bound import ErrorBound, far_errors, worth_sampling
 from outlast_core.methods.learning.gaps import large_gaps
 from outlast_core.methods.learning.space import Request
+from outlast_core.reliability.estimate import Z_95
 from outlast_core.settings import Settings
 
 # The rate at which the error is taken to fall until one has been measured, before and after so many

@@ -9,8 +9,7 @@ from outlast_core.arrays import Array, Indices
 from outlast_core.model.black_box import inequalities
 from outlast_core.model.limit_state import LimitStateFunction
 from outlast_core.model.surrogates import ErrorSource, Surrogate
-from outlast_core.reliability.estimate import Z_95 as Z_95
-from outlast_core.reliability.estimate import Goals
+from outlast_core.reliability.estimate import Z_95, Goals
 from outlast_core.reliability.misclassification import Classification, allowed_error
 from outlast_core.settings import Settings
 

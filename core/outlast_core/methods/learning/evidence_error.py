@@ -12,13 +12,13 @@ from scipy import special
 from outlast_core.arrays import Array, Indices
 from outlast_core.methods.learning.error_bound import (
     TO_DEVIATION,
-    Z_95,
     ErrorBound,
     draw_by_weight,
 )
 from outlast_core.model.black_box import inequalities, observed_inequalities, observes_model
 from outlast_core.model.updating.inputs import UpdatedInputs
 from outlast_core.parallel import slices
+from outlast_core.reliability.estimate import Z_95
 from outlast_core.settings import Settings
 from outlast_core.study import Observation
 

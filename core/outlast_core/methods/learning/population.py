@@ -8,9 +8,10 @@ from scipy import special
 
 from outlast_core.arrays import Array, Indices, Mask, Values
 from outlast_core.methods.learning.convergence import ConvergenceState
-from outlast_core.methods.learning.error_bound import Z_95, ErrorBound
+from outlast_core.methods.learning.error_bound import ErrorBound
 from outlast_core.methods.learning.space import Request
 from outlast_core.model.nodes import values_at
+from outlast_core.reliability.estimate import Z_95
 
 _FEWEST_MEMBERS = 1e4
 _SHORTLIST = 20  # members for each call of a batch

@@ -5,7 +5,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from scipy import integrate
+from scipy import integrate, linalg, special
 
 from outlast_core.errors import InvalidStudy
 from outlast_core.formulas import Formula
@@ -77,6 +77,25 @@ def test_robertsons_stiff_reactions():
     truth = integrate.solve_ivp(slopes, (0, 40), [1, 0, 0], "LSODA", rtol=1e-8, atol=1e-12).y[:, -1]
     _, values = lives(inputs)
     assert [values[name][0, -1] for name in rates] == pytest.approx(truth, rel=2e-3)
+
+
+def test_a_long_chain_that_starts_from_rest():
+    """Its last state starts as t^30, so no substep is short enough for that state's own size."""
+    chain = {f"y{k}": state(0, f"{f'y{k - 1}' if k else 1} - y{k}") for k in range(30)}
+    inputs = inputs_of(chain, end=40)
+    expected = special.gammainc(30, inputs.grid.times)
+    assert lives(inputs, 1)[1]["y29"][0] == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize("cells", [12, 25])
+def test_diffusion_through_many_cells(cells):
+    rate, names = cells**2 / 30, ["1", *(f"y{k}" for k in range(cells)), f"y{cells - 1}"]
+    rates = (f"{rate} * ({names[k]} - 2*y{k} + {names[k + 2]})" for k in range(cells))
+    inputs = inputs_of({f"y{k}": state(0, each) for k, each in enumerate(rates)}, end=10)
+    matrix = np.eye(cells, k=1) + np.eye(cells, k=-1) - 2 * np.eye(cells)
+    matrix[-1, -1] = -1
+    expected = [1 - linalg.expm(rate * t * matrix)[-1].sum() for t in inputs.grid.times]
+    assert lives(inputs, 1)[1][names[-1]][0] == pytest.approx(expected, abs=2e-4)
 
 
 def test_the_error_falls_with_the_fourth_power_of_the_step():

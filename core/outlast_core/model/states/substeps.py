@@ -149,7 +149,8 @@ class Substeps:
             raise Unsolvable(int(state), int(self.index[sample]), infinite=True)
         self.part[:] = 0.5
         slopes = jacobian(equations, y, rate, self.forcing[0], self._sizes)
-        self.stiff = -np.trace(slopes) * self.length > _STIFF
+        # An implicit substep costs a rate for each state, and many mild modes add up in the trace.
+        self.stiff = -np.trace(slopes) * self.length > _STIFF * max(len(y) / 2, 1)
 
     def _try(self, tolerance: float) -> Mask:
         """One substep for each sample. Gives the states whose error was too large in any."""
@@ -191,10 +192,15 @@ class Substeps:
             middle, end = parabola(first, second, third, parts[:, None])
             step = runge_kutta(equations, self.y, self.rate, h, middle, end)
         reach = np.maximum(self.reach, np.abs(step.y - self.origin))
-        ratios = np.where(step.error == 0, 0, step.error / (tolerance * reach))
-        short = self.part <= _SHORTEST
-        if short.any() and not implicit:
-            ratios[short & running_away(self.rate, step)] = _SAFETY**4  # keeps its length
+        accelerating = running_away(self.rate, step)
+        # A state that starts from rest, as a high power of time, would be off by the same part of
+        # itself however short the substep. So it is judged by where it is heading.
+        ahead = np.abs(step.rate) * self.length * (1 - self.done)
+        heading = accelerating & (np.abs(step.y - self.origin) >= self.reach) & (ahead < np.inf)
+        scale = np.where(heading, np.maximum(reach, ahead), reach)
+        ratios = np.where(step.error == 0, 0, step.error / (tolerance * scale))
+        if not implicit:
+            ratios[accelerating & (self.part <= _SHORTEST)] = _SAFETY**4  # keeps its length
         ratios[np.isfinite(ratios) & self.forced] = _SAFETY**3
         worst = ratios.max(axis=0)
         accepted = worst <= 1

@@ -143,6 +143,7 @@ class Progress(View):
     design: dict[str, float]
     calls_remaining: int | None
     seconds_remaining: float | None
+    activity: str
 
 
 class FailedAttempt(View):

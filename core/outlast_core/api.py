@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from outlast_core import activity
 from outlast_core.context import Context, Point
 from outlast_core.cost.pricing import Pricing
 from outlast_core.errors import SimulatorError
@@ -21,6 +22,17 @@ from outlast_core.study import Study
 
 def analyze(study: Study, context: Context) -> Result:
     """The reliability and cost of the study's own design."""
+    with activity.reported_to(context.monitor.working):
+        return _analysis(study, context)
+
+
+def optimize(study: Study, context: Context) -> Result:
+    """The design of least expected cost that meets the study's targets and constraints."""
+    with activity.reported_to(context.monitor.working):
+        return _optimization(study, context)
+
+
+def _analysis(study: Study, context: Context) -> Result:
     check_instants(study)
     run, design = Run(study, context), study.nominal_design
     method, rng = method_for(study, optimizing=False)(run), context.random("analysis")
@@ -35,8 +47,7 @@ def analyze(study: Study, context: Context) -> Result:
     return result_of(run, pricing, conclusion)
 
 
-def optimize(study: Study, context: Context) -> Result:
-    """The design of least expected cost that meets the study's targets and constraints."""
+def _optimization(study: Study, context: Context) -> Result:
     check_optimizable(study)
     check_instants(study)
     run = Run(study, context, optimizing=True)

@@ -6,6 +6,7 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
+from outlast_core.activity import Activity
 from outlast_core.parallel import map_on_threads
 from outlast_core.results import Progress
 from outlast_core.settings import Settings
@@ -58,6 +59,10 @@ class Monitor:
 
     def report(self, progress: Progress) -> None:
         """Called after every step, which may be many times a second."""
+
+    def working(self, activity: Activity) -> None:
+        """Called within a step, up to thousands of times a second and from any thread."""
+        self.check()
 
     def record(self, evaluations: Sequence[Evaluation]) -> None:
         """Called with the formula calls that train a surrogate, for later jobs to start from."""

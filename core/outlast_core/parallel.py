@@ -4,10 +4,13 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from functools import cache
 from typing import TypeVar
 
 import numpy as np
+
+from outlast_core import activity
 
 Block = TypeVar("Block")
 Answer = TypeVar("Answer")
@@ -40,10 +43,16 @@ if hasattr(os, "register_at_fork"):
 
 def map_on_threads(work: Callable[[Block], Answer], blocks: Sequence[Block], /) -> list[Answer]:
     """The answers in order. They never depend on the number of threads."""
+
+    def counted(block: Block) -> Answer:
+        activity.advance()
+        return work(block)
+
     nested = threading.current_thread().name.startswith(_THREAD_PREFIX)
     if len(blocks) < 2 or nested or thread_count() == 1:
-        return [work(block) for block in blocks]
-    return list(_pool().map(work, blocks))
+        return [counted(block) for block in blocks]
+    context = copy_context()  # so that the threads report to the same run
+    return list(_pool().map(lambda block: context.copy().run(counted, block), blocks))
 
 
 def slices(count: int, size: int) -> list[slice]:

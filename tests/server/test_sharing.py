@@ -205,3 +205,14 @@ def test_a_study_that_cannot_fit_is_refused_and_a_large_one_shows_progress(line,
     first = next(each.event for each in line.watch(job) if each.event.HasField("progress"))
     assert first.progress.stage == "preparing"
     cancel(line, job)
+
+
+def test_a_long_step_says_what_it_is_doing(line, real_core):
+    inputs = {f"x{k}": {"distribution": "normal", "mean": 0, "std": 1} for k in range(60)}
+    modes = {f"g{k}": {"fails_when": f"x{k % 60} * x{k // 60} > 9"} for k in range(200)}
+    study = formula_study(random=inputs, limit_state=modes, analysis={"method": "kriging"})
+    job = submit(line, study)
+    reports = (each.event.progress for each in line.watch(job))
+    first = next(progress for progress in reports if "operation" in progress.activity)
+    assert first.stage in ("preparing", "learning")
+    cancel(line, job)

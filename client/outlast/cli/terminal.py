@@ -46,7 +46,7 @@ def describe_progress(progress: "Progress", *, has_model: bool = True) -> str:
         parts.append(f"cost {progress.cost:.5g}")
     if progress.pf is not None:
         parts.append(f"Pf {progress.pf:.3g}{_error_of(progress)}")
-    return ", ".join(filter(None, parts))
+    return ", ".join(filter(None, [*parts, progress.activity]))
 
 
 def _error_of(progress: "Progress") -> str:

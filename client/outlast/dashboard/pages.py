@@ -150,6 +150,7 @@ def _facts(job: Job) -> Html:
         [
             ("State", _state(job)),
             ("Stage", "" if job.finished else message.progress.stage),
+            ("Working on", "" if job.finished else message.progress.activity),
             ("Waiting for", counted(awaited, "simulator run") if awaited else ""),
             ("Job", join(tag("code", job.id), f" ({job.kind}, seed {job.seed})")),
             ("Submitted", _moment(job.created)),

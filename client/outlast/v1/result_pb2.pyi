@@ -1153,6 +1153,7 @@ class Progress(_message.Message):
     DESIGN_FIELD_NUMBER: _builtins.int
     CALLS_REMAINING_FIELD_NUMBER: _builtins.int
     SECONDS_REMAINING_FIELD_NUMBER: _builtins.int
+    ACTIVITY_FIELD_NUMBER: _builtins.int
     stage: _builtins.str
     """What it is doing, in a word or two: "learning", "sampling", "optimizing", "checking"."""
     model_calls: _builtins.int
@@ -1169,6 +1170,10 @@ class Progress(_message.Message):
     """About how many more model calls the tolerance will take; left out while that is unknown."""
     seconds_remaining: _builtins.float
     """About how long those will take, from the simulator's measured run time."""
+    activity: _builtins.str
+    """What it is doing within a step that has taken seconds, as in "fitting output 3 of 40,
+    operation 57". For people to read: the wording may change.
+    """
     @_builtins.property
     def design(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
         """That design."""
@@ -1185,10 +1190,11 @@ class Progress(_message.Message):
         design: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
         calls_remaining: _builtins.int | None = ...,
         seconds_remaining: _builtins.float | None = ...,
+        activity: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_calls_remaining", b"_calls_remaining", "_cost", b"_cost", "_error", b"_error", "_pf", b"_pf", "_seconds_remaining", b"_seconds_remaining", "calls_remaining", b"calls_remaining", "cost", b"cost", "error", b"error", "pf", b"pf", "seconds_remaining", b"seconds_remaining"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_calls_remaining", b"_calls_remaining", "_cost", b"_cost", "_error", b"_error", "_pf", b"_pf", "_seconds_remaining", b"_seconds_remaining", "calls_remaining", b"calls_remaining", "cost", b"cost", "cost_evaluations", b"cost_evaluations", "design", b"design", "error", b"error", "model_calls", b"model_calls", "pf", b"pf", "seconds_remaining", b"seconds_remaining", "stage", b"stage"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_calls_remaining", b"_calls_remaining", "_cost", b"_cost", "_error", b"_error", "_pf", b"_pf", "_seconds_remaining", b"_seconds_remaining", "activity", b"activity", "calls_remaining", b"calls_remaining", "cost", b"cost", "cost_evaluations", b"cost_evaluations", "design", b"design", "error", b"error", "model_calls", b"model_calls", "pf", b"pf", "seconds_remaining", b"seconds_remaining", "stage", b"stage"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__calls_remaining: _TypeAlias = _typing.Literal["calls_remaining"]  # noqa: Y015
     _WhichOneofArgType__calls_remaining: _TypeAlias = _typing.Literal["_calls_remaining", b"_calls_remaining"]  # noqa: Y015

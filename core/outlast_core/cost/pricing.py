@@ -66,35 +66,35 @@ class Pricing:
         )
 
     def priced(
-        self, book: Ledger, estimate: Estimate, rng: np.random.Generator
+        self, ledger: Ledger, estimate: Estimate, rng: np.random.Generator
     ) -> tuple[CostBreakdown, Estimate]:
         """Also the estimate, marked if the cost of failure could not be found to the tolerance."""
-        if not (book.study.has_uncertain_failure_cost and estimate.pf.any()):
-            return book.breakdown(estimate), estimate
+        if not (ledger.study.has_uncertain_failure_cost and estimate.pf.any()):
+            return ledger.breakdown(estimate), estimate
         try:
-            charges = self._charges(book, estimate, rng)
+            charges = self._charges(ledger, estimate, rng)
         except OutOfCalls:
             charges = None
         if charges is None:
             note = "The cost of failure is a rough guess: no realization's own charges are in it."
-            cost = replace(book.breakdown(estimate), total_lower=None, total_upper=None)
+            cost = replace(ledger.breakdown(estimate), total_lower=None, total_upper=None)
             marked = stopped(estimate, "max_calls") if estimate.converged else estimate
             return cost, replace(marked, warnings=(*marked.warnings, note))
         unsettled = estimate.converged and not charges.converged
         if unsettled:
             note = "The cost of failure scatters too much to be found to the tolerance."
             estimate = stopped(replace(estimate, warnings=(*estimate.warnings, note)), "stalled")
-        return book.breakdown(estimate, charges), estimate
+        return ledger.breakdown(estimate, charges), estimate
 
     def _charges(
-        self, book: Ledger, estimate: Estimate, rng: np.random.Generator
+        self, ledger: Ledger, estimate: Estimate, rng: np.random.Generator
     ) -> Charges | None:
         source = estimate.source
-        if source is not None and book.study.cost.rebuild:
-            goals, method = Goals.of(book.study, _PILOT_TOLERANCE), source.sampler.name
+        if source is not None and ledger.study.cost.rebuild:
+            goals, method = Goals.of(ledger.study, _PILOT_TOLERANCE), source.sampler.name
             pilot = Sampling(self._run.context, replace(goals, period_limits=None), rng, method)
             source = pilot.source(on_charging_grid(source.g))
-        return sampled_charges(source, book, estimate.pf, rng) if source else None
+        return sampled_charges(source, ledger, estimate.pf, rng) if source else None
 
     @property
     def _rests_on_the_model(self) -> bool:

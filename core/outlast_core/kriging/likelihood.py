@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from outlast_core import activity
 from outlast_core.arrays import Array
 from outlast_core.kriging.censoring import Sites, fit_sites
 from outlast_core.kriging.gaussian_process import GaussianProcess, inverse_cholesky
@@ -147,6 +148,7 @@ class Posterior:
         return np.array([*logarithms, *[(-_RATE_UNITS, _RATE_UNITS)] * rates])
 
     def __call__(self, packed: Array) -> tuple[float, Array]:
+        activity.advance()
         hyper = self.unpacked(packed)
         found = _likelihood(self._observed, hyper, self.best.sites)
         if found is None:
@@ -157,7 +159,7 @@ class Posterior:
         fit, gradient = found
         penalty, penalty_gradient = _prior(hyper, sides_only=not self._observed.exact_count)
         if self._impartial:
-            penalty -= penalty_for_noise(hyper)
+            penalty -= nugget_prior(hyper)
             penalty_gradient[len(hyper.lengths) + _NUGGET] = 0
         if fit.score + penalty < self.best.score:
             self.best = replace(fit, score=fit.score + penalty)
@@ -246,12 +248,12 @@ def _prior(hyper: Hyperparameters, *, sides_only: bool) -> tuple[float, Array]:
     return float(penalty), np.concatenate(gradient)
 
 
-def penalty_for_noise(hyper: Hyperparameters) -> float:
+def nugget_prior(hyper: Hyperparameters) -> float:
     """The term of eq. 5.9 that presumes a simulator to be deterministic."""
     return float(_VARIANCE_PENALTIES[_NUGGET] * np.log(hyper.nugget / _VARIANCE_BOUNDS[_NUGGET, 0]))
 
 
-def penalty_as_noise(hyper: Hyperparameters) -> float:
+def rest_of_nugget_prior(hyper: Hyperparameters) -> float:
     """What eq. 5.9 would add if the process were all nugget."""
     return float(_VARIANCE_PENALTIES[_NUGGET] * -np.log(hyper.nugget))
 

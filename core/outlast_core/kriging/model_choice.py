@@ -1,6 +1,8 @@
 """Which warp, features and kernel suit a response: a greedy search by posterior probability."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +11,7 @@ from outlast_core.kriging.data import Data
 from outlast_core.kriging.features import Features, active_directions
 from outlast_core.kriging.hyperparameters import Hyperparameters, first_guess
 from outlast_core.kriging.kernels import MATERN32, MATERN52, SQUARED_EXPONENTIAL
-from outlast_core.kriging.likelihood import Fit, optimized, penalty_as_noise, penalty_for_noise
+from outlast_core.kriging.likelihood import Fit, nugget_prior, optimized, rest_of_nugget_prior
 from outlast_core.kriging.warps import Warp, warps_for
 from outlast_core.settings import Settings
 
@@ -62,14 +64,23 @@ def plausible_noise(data: Data, choice: Choice, settings: Settings) -> float:
     own = choice.hyper
     start = first_guess(len(own.lengths), SQUARED_EXPONENTIAL, own.temporal)
     start = replace(start, nugget=_FIRST_NUGGET)
-    to_beat = choice.fit.score - penalty_for_noise(own) + settings.noise_evidence
-    rival = _fitted(data, choice.warp, choice.features, start, _FIRST_STEPS, impartial=True)
-    if rival.fit.score < to_beat + _WITHIN_REACH * len(data.values):
-        steps = _BRIEF_STEPS - _FIRST_STEPS
-        rival = _fitted(data, choice.warp, choice.features, rival.hyper, steps, impartial=True)
+    to_beat = choice.fit.score - nugget_prior(own) + settings.noise_evidence
+    fitted = partial(_fitted, data, choice.warp, choice.features, impartial=True)
+    rival = _if_promising(fitted, start, _BRIEF_STEPS, to_beat + _WITHIN_REACH * len(data.values))
     if rival.fit.score > to_beat:
         return 0.0
     return rival.fit.process(data.observations(choice.warp, choice.features)).noise_variance
+
+
+def _if_promising(
+    fitted: Callable[[Hyperparameters, int], Choice],
+    start: Hyperparameters,
+    steps: int,
+    promising: float,
+) -> Choice:
+    """Takes all the steps only if the first few bring the score under `promising`."""
+    choice = fitted(start, _FIRST_STEPS)
+    return fitted(choice.hyper, steps - _FIRST_STEPS) if choice.fit.score < promising else choice
 
 
 def _has_spare_points(data: Data) -> bool:
@@ -94,7 +105,7 @@ def _fitted(
     if features.directions is not None:
         penalty += _PENALTY_PER_DIRECTION_ENTRY * features.directions.size
     if not impartial and _acts_as_noise(fit.hyper, observed.points):
-        penalty += penalty_as_noise(fit.hyper)
+        penalty += rest_of_nugget_prior(fit.hyper)
     return Choice(warp, features, replace(fit, score=fit.score - jacobian + penalty))
 
 
@@ -145,9 +156,9 @@ class _Search:
         """What is not given is as in the best so far."""
         best, steps = self.best, _STEPS if self._count < _MANY_POINTS else _BRIEF_STEPS
         warp, features = warp or best.warp, features or best.features
-        choice = _fitted(self._data, warp, features, start or best.hyper, _FIRST_STEPS)
-        if choice.fit.score < best.fit.score + _WITHIN_REACH * self._count:
-            choice = _fitted(self._data, warp, features, choice.hyper, steps - _FIRST_STEPS)
+        fitted = partial(_fitted, self._data, warp, features)
+        promising = best.fit.score + _WITHIN_REACH * self._count
+        choice = _if_promising(fitted, start or best.hyper, steps, promising)
         self.best = min(best, choice, key=lambda each: each.fit.score)
         return choice
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from outlast_core import activity
 from outlast_core.arrays import Design
 from outlast_core.context import Context
 from outlast_core.model.evaluator import Evaluator
@@ -42,6 +43,7 @@ class Run:
         self._progress = replace(self._progress, stage=stage, model_calls=calls, **changes)
         self.context.monitor.report(self._progress)
         self.context.monitor.check()
+        activity.begin("")
 
     def report_estimate(self, estimate: Estimate) -> None:
         pf, half_width = float(estimate.pf[-1]), float(estimate.half_width[-1])

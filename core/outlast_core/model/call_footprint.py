@@ -23,8 +23,10 @@ _BYTES_PER_OUTPUT = 1_200_000  # the covariance of the candidates for the next c
 _TRAJECTORY_ROWS = 12
 _EARLIER_ROWS = 500  # the most that it takes of earlier runs
 # The error bound draws levels of realizations for each mode with a goal, and judges every mode on
-# each of them. A level's size is for a static study, one with time, and one with processes.
-_BYTES_PER_SCORE, _LEVELS = 350, (4096, 2048, 768)
+# each of them. A level has fewer where each costs more.
+_BYTES_PER_SCORE = 350
+STATIC_LEVEL, TIMED_LEVEL, PROCESS_LEVEL = 4096, 2048, 768
+_ROOM_FOR_LARGER_LEVELS = 200 << 20  # bytes; a study's estimate counts only the usual ones
 
 
 @dataclass(frozen=True)
@@ -90,9 +92,14 @@ class CallFootprint:
 
     def error_bound(self) -> int:
         study = self.study
-        level = _LEVELS[2 if study.processes or study.states else 1 if study.time else 0]
+        level = TIMED_LEVEL if study.time else STATIC_LEVEL
+        level = PROCESS_LEVEL if study.processes or study.states else level
         scores = (self.goals + 1) * level * len(study.modes)
         return _BYTES_PER_SCORE * scores if self.fitted_outputs else 0
+
+    def has_room_for(self, effort: int) -> bool:
+        """Whether the error bound may draw so many times the usual realizations."""
+        return (effort - 1) * self.error_bound() <= _ROOM_FOR_LARGER_LEVELS
 
     def per_point(self) -> int:
         """Of a block, when the surrogate is sampled over time: its inputs and its predictions."""

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from outlast_core import activity
 from outlast_core.arrays import Array, Design, Indices, Values
 from outlast_core.model.black_box import inequalities, observes_model
 from outlast_core.model.bridge import ONE_SIDED_SHARE, OVERSHOOT, dip_shares
@@ -177,6 +178,7 @@ class MarginFunction:
         """Counts the points, and does the work block by block."""
         _ = self._units  # settled before any thread asks for it
         self.meter.charge(len(u) * self.nodes)
+        activity.advance()
         return self._in_blocks(work, u)
 
     def _in_blocks(self, work: Callable[[Array], Array], u: Array) -> Array:

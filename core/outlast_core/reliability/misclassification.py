@@ -7,6 +7,7 @@ from scipy import special
 
 from outlast_core.arrays import Array, Indices, Mask
 from outlast_core.model.black_box import observes_model
+from outlast_core.model.call_footprint import PROCESS_LEVEL, STATIC_LEVEL, TIMED_LEVEL
 from outlast_core.model.limit_state import LimitStateFunction
 from outlast_core.model.surrogates import Surrogate
 from outlast_core.model.updating.inputs import UpdatedInputs
@@ -21,8 +22,6 @@ __all__ = ["Classification", "Scores", "classify", "lesser_minima", "reclassify"
 
 PLAUSIBLE = 2.0  # standard deviations; the levels close in on where failure is this plausible
 SMALLEST_PF = 1e-9  # below this, Pf is bounded and not measured
-# Realizations in each level: for a static study, one with time, and one with processes.
-_STATIC_LEVEL, _TIMED_LEVEL, _PROCESS_LEVEL = 4096, 2048, 768
 # Up to so many inputs, a share of widely spread realizations finds separate regions in proportion.
 _FEW_INPUTS, _WIDENED_SHARE = 6, 0.12
 _PER_ALLOWED_ERROR = 10  # a level is fine enough once so many of its realizations fit in that
@@ -109,7 +108,7 @@ def _classified(
     weights: Array,
     resolution: Array,
 ) -> Classification:
-    blocks = [u[rows] for rows in slices(len(u), min(g.block, _STATIC_LEVEL))]
+    blocks = [u[rows] for rows in slices(len(u), min(g.block, STATIC_LEVEL))]
     parts = map_on_threads(lambda block: scored(g, lower_bound, surrogate, block), blocks)
     joined = {f.name: np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Scores)}
     if not g.conditional:
@@ -144,8 +143,8 @@ def _stratified(
     g: LimitStateFunction, goals: Goals, rng: np.random.Generator, known_error: float, effort: int
 ) -> tuple[Array, Array, Array]:
     inputs, modes = g.inputs, len(goals.floors)
-    size = _PROCESS_LEVEL if g.study.processes or g.study.states or g.grid.events else _TIMED_LEVEL
-    size = level_size(g, effort * (_STATIC_LEVEL if g.nodes == 1 else size))
+    size = PROCESS_LEVEL if g.study.processes or g.study.states or g.grid.events else TIMED_LEVEL
+    size = level_size(g, effort * (STATIC_LEVEL if g.nodes == 1 else size))
     first = Importance((), np.zeros(0), widened=_WIDENED_SHARE * (inputs.leading <= _FEW_INPUTS))
     start = Sample.join(list(first.replicate(g, size, rng)))
 

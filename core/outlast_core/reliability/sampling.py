@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from outlast_core import activity
 from outlast_core.context import BlockMap, Context
 from outlast_core.model.evaluator import OutOfCalls, undefined_at
 from outlast_core.model.footprint import MOST_BYTES, memory_need, point_weight
@@ -83,6 +84,7 @@ class Sampling:
         return replace(estimate, warnings=(*notes, *estimate.warnings))
 
     def _planned(self, g: LimitStateFunction, missed: float) -> Estimate:
+        activity.begin("making pilot runs")
         chosen = plan(g, self._joint_goals, self.method, self.rng)
         if chosen.sampler.name != "subset":
             return self._settled(g, chosen, missed)
@@ -193,6 +195,7 @@ class Sampling:
 
     def _run(self, pool: Pool, replicate: Replicate, wave: int, points: float) -> None:
         self.context.monitor.check()
+        activity.begin(f"drawing {wave * replicate.count:,} samples")
         seeds = self.rng.integers(2**63, size=wave).tolist()
         if pool.g.margins.paid:
             for seed in seeds:

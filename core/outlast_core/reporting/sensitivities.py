@@ -203,6 +203,8 @@ class _Differences:
         outputs = self._pricing.outputs.predicted(g.design) if run.optimizing else self._outputs
         return ledger(g.study, g.design, run.context.seed, outputs, g, events_at_own_time=True)
 
-    def _charging_ratio(self, g: LimitStateFunction, book: Ledger) -> float:
+    def _charging_ratio(self, g: LimitStateFunction, ledger: Ledger) -> float:
         sample, rng = self._charged, self._run.context.random("charges")
-        return counts(on_charging_grid(g), book, sample.u, sample.weights, rng).over_reference(book)
+        return counts(on_charging_grid(g), ledger, sample.u, sample.weights, rng).over_reference(
+            ledger
+        )

@@ -3,7 +3,6 @@
 import itertools
 import os
 import threading
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from functools import lru_cache
@@ -13,6 +12,7 @@ from outlast.v1 import result_pb2, study_pb2
 from outlast.v1 import service_pb2 as pb
 from outlast.version import __version__
 from outlast_core import api
+from outlast_core.activity import Activity
 from outlast_core.context import BlockMap, Context, Evaluation, Monitor, Point
 from outlast_core.errors import Cancelled, InvalidStudy, Problem
 from outlast_core.model.footprint import MOST_BYTES, check_memory, fits_every_thread
@@ -23,6 +23,7 @@ from outlast_server import limits
 from outlast_server.compute.memory_guard import MemoryGuard
 from outlast_server.compute.messages import fill, to_fields
 from outlast_server.compute.process import server
+from outlast_server.compute.reporter import Reporter
 from outlast_server.compute.stored_point import StoredPoint
 from outlast_server.evaluations import points
 from outlast_server.evaluations.points import Answer, Call
@@ -92,11 +93,10 @@ def run(
     dask: str | None,
     job_memory: int | None,
 ) -> bytes:
-    # The core's first report may be a while coming, and must not wait behind this one.
-    server.send("progress", result_pb2.Progress(stage="preparing"))
+    reporter = Reporter()
     built, optimizing = _build(study), kind == pb.JOB_KIND_OPTIMIZE
     guard = MemoryGuard(built, _most_bytes(job_memory))
-    host = _Host(guard)
+    host = _Host(guard, reporter)
     with ExitStack() as cleanup:
         if not fits_every_thread(built, optimizing=optimizing):
             cleanup.enter_context(_on_one_thread())
@@ -163,23 +163,24 @@ class _Earlier(list[Evaluation]):
 class _Host(Monitor):
     """The server, as the core sees it: its monitor, its simulator and its workers."""
 
-    def __init__(self, guard: MemoryGuard) -> None:
-        self._guard = guard
-        self._started = self._next_report = time.monotonic()
-        self._unsent: Progress | None = None
+    def __init__(self, guard: MemoryGuard, reporter: Reporter) -> None:
+        self._guard, self._reporter = guard, reporter
         self._asking = threading.Lock()
         self._in_flight: dict[int, Point] = {}  # by place among the points started
         self._places = itertools.count()
 
     def report(self, progress: Progress) -> None:
-        self._unsent = progress
+        self._reporter.note(progress)
         self.check()
+
+    def working(self, activity: Activity) -> None:
+        self.check()
+        self._reporter.send_if_silent(activity)
 
     def check(self) -> None:
         if server.abandoned:
             raise Cancelled
-        if self._unsent and time.monotonic() >= self._next_report:
-            self._send_progress()
+        self._reporter.send_if_due()
 
     def record(self, evaluations: Sequence[Evaluation]) -> None:
         self._guard.admit([each.inputs for each in evaluations])
@@ -192,12 +193,13 @@ class _Host(Monitor):
 
     def simulate(self, wanted: Sequence[Point], /) -> list[Evaluation]:
         self._guard.admit(wanted)
-        self._send_progress()  # the wait may be long
+        self._reporter.flush()  # the wait may be long
         answers: list[Answer] = []
         with self._asking:
             for calls in _questions(wanted):
                 server.send("simulate", calls)
                 answers += server.receive()
+        self._reporter.resume()
         return [_evaluation(*pair) for pair in zip(wanted, answers, strict=True)]
 
     def start(self, wanted: Sequence[Point], /) -> None:
@@ -210,16 +212,9 @@ class _Host(Monitor):
         if not self._in_flight:
             raise RuntimeError("an answer is awaited, but no point is in flight")
         self._guard.admit([next(iter(self._in_flight.values()))])  # which stands for any of them
-        self._send_progress()
+        self._reporter.flush()
         with self._asking:
             server.send("next_answer", None)
             place, answer = server.receive()
+            self._reporter.resume()
             return place, _evaluation(self._in_flight.pop(place), answer)
-
-    def _send_progress(self) -> None:
-        progress, self._unsent = self._unsent, None
-        if progress:
-            server.send("progress", fill(result_pb2.Progress(), progress))
-            # Every event is stored, so a long job reports less and less often.
-            now = time.monotonic()
-            self._next_report = now + min(max(0.1, (now - self._started) / 100), 10.0)

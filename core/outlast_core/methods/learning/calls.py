@@ -1,10 +1,11 @@
 """Requests put to the model itself: in batches, or to each worker as it falls free."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from outlast_core import activity
 from outlast_core.arrays import Array
 from outlast_core.methods.base import Run
 from outlast_core.methods.learning.space import InputSpace, Request
@@ -34,13 +35,19 @@ class ModelCalls:
             return true_calls(self._evaluator, inputs, request.u[None, :], max(steps, 1))[0]
         return self._space.box_points([request])[0]
 
+    def _calls_for(self, requests: Sequence[Request]) -> Iterable[Array]:
+        if self._space.box.trajectory or any(each.point is not None for each in requests):
+            return map(self.call_for, requests)
+        # With hundreds of inputs, one point takes nearly as long to work out as all of them.
+        return self._space.box_points(requests)
+
     def start(self, requests: Sequence[Request]) -> None:
         room = self._evaluator.meter.left - len(self.pending)
         if requests and room < 1 and not self.pending:
             raise OutOfCalls
         started: dict[bytes, Array] = {}
-        for request in requests:
-            call = self.call_for(request)
+        for request, call in zip(requests, self._calls_for(requests), strict=True):
+            activity.advance()
             new = self._evaluator.is_new(call) and call.tobytes() not in started
             if new and len(started) < room:
                 started[call.tobytes()] = call

@@ -7,6 +7,7 @@ import numpy as np
 from outlast_core.arrays import Array
 from outlast_core.methods.learning.error_bound import ErrorBound, error_bound
 from outlast_core.methods.learning.evidence_error import with_errors_of_evidence
+from outlast_core.model.call_footprint import CallFootprint
 from outlast_core.model.limit_state import LimitStateFunction
 from outlast_core.model.surrogates import Surrogate
 from outlast_core.reliability.estimate import Goals
@@ -95,10 +96,14 @@ class ErrorEstimator:
         known_error = 0.0 if last is None else float(last.above[goals.wanted].min())
         sample = classify(g, surrogate, goals, self._rng, known_error, self._effort)
         self._last, self._reuses = self._bounded(g, surrogate, goals, sample, tests), 0
-        if last is not None and self._effort < _MOST_EFFORT and _disagree(last, self._last):
+        if last is not None and _disagree(last, self._last) and self._may_double_effort(g):
             self._effort *= 2
             return self._drawn(g, surrogate, goals, tests, last)
         return self._last
+
+    def _may_double_effort(self, g: LimitStateFunction) -> bool:
+        effort = 2 * self._effort
+        return effort <= _MOST_EFFORT and CallFootprint.of(g.study).has_room_for(effort)
 
     def _bounded(
         self,

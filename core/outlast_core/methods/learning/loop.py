@@ -19,6 +19,7 @@ from typing import Literal
 
 import numpy as np
 
+from outlast_core import activity
 from outlast_core.arrays import Design
 from outlast_core.errors import SimulatorError
 from outlast_core.methods.base import Run
@@ -74,6 +75,7 @@ class LearningLoop:
 
             ending = self._reason_to_end(state)  # step 2
             if not ending:
+                activity.begin("choosing calls")
                 try:
                     calls.start(self.parts.acquisition.propose(state, self._free_places()))  # 3
                 except OutOfCalls:
@@ -94,6 +96,7 @@ class LearningLoop:
         calls, initial_design = self._calls, self.parts.initial_design
         obstacle: Ending | None = None
         while not (obstacle or initial_design.is_complete(calls.answers)):
+            activity.begin("choosing the first calls")
             try:
                 calls.start(initial_design.propose(calls.answers, calls.pending))
             except OutOfCalls:
@@ -137,6 +140,7 @@ class LearningLoop:
 
     def _error_bound(self, design: Design, goals: Goals) -> ErrorBound:
         assert self.surrogate is not None
+        activity.begin("bounding the surrogate's error")
         g = self.limit_state_function(design)
         return self._estimator.bound(g, self.surrogate, goals, self._tests)
 
@@ -157,6 +161,7 @@ class LearningLoop:
         if len(answers) > self._learnt:
             if self.surrogate is not None:
                 validation.score(self.surrogate, answers[self._learnt :])
+            activity.begin("fitting the surrogate")
             self.surrogate, self._learnt = self.parts.model.fit(answers, validation), len(answers)
 
     def _report(self, state: ConvergenceState) -> None:

@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
+from outlast_core import activity
 from outlast_core.arrays import Array, Design
 from outlast_core.kriging.axes import Axes
 from outlast_core.kriging.classifier import Classifier
@@ -88,7 +89,8 @@ class PointwiseModel:
         self._learnt = len(answers)
 
         outputs = {}
-        for index, fitter in self._fitters.items():
+        for number, (index, fitter) in enumerate(self._fitters.items(), 1):
+            activity.begin(f"fitting output {number} of {len(self._fitters)}")
             name, values = space.box.outputs[index], training.outputs[:, index]
             data = Data(training.points, values, self._limits[index], space.axes.variations)
             surprised = validation.surprised(name) or validation.surprised(jump_in(name))

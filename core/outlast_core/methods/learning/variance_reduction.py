@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from outlast_core import activity
 from outlast_core.arrays import Array, Mask
 from outlast_core.model.surrogates import ErrorSource
 
@@ -25,6 +26,7 @@ def most_informative(
             each.observe(index)
     chosen: list[int] = []
     while len(chosen) < count and allowed.any():
+        activity.advance()
         for each in remaining if chosen else ():
             each.observe(chosen[-1])
         gains = sum((each.gains() for each in remaining), np.zeros(len(weights)))

@@ -6,6 +6,7 @@ from threading import Lock
 
 import numpy as np
 
+from outlast_core import activity
 from outlast_core.arrays import Array, Indices
 from outlast_core.model.states.steps import Equations, of_samples, runge_kutta
 from outlast_core.model.states.substeps import ROUNDING, Steps, Substeps
@@ -50,6 +51,7 @@ class _Integration:
         equations, steps, y = self._equations, self._steps, self._y
         lengths = steps.lengths[:, 0].tolist() if steps.lengths.shape[1] == 1 else steps.lengths
         for index, h in enumerate(lengths):
+            activity.advance()
             if index == 0 or not steps.continuous:
                 rate = equations.rates(y[index], [x[index] for x in steps.start])
             middle, end = [x[index] for x in steps.middle], [x[index] for x in steps.end]
@@ -85,6 +87,7 @@ class _Integration:
         )
         most = _FIRST_TRIES + _MOST_MEAN_TRIES * self._count - self._tries
         for rest, finished in substeps.tries_until(self._steps, last, self._tolerance, most):
+            activity.advance()
             self._tries += 1
             rows = np.flatnonzero(finished)
             if into is None:

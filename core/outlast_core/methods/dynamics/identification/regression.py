@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
+from outlast_core import activity
 from outlast_core.arrays import Array
 from outlast_core.methods.dynamics.identification.equations import (
     CONSTANT,
@@ -87,6 +88,7 @@ class Fit:
     def improved(self, most_steps: int) -> "Fit":
         fit, small_gains = self, 0
         for _ in range(0 if self.settled else most_steps):
+            activity.advance()
             fit, gain = fit._linearized.step()
             small_gains = small_gains + 1 if gain < _SETTLED else 0
             if small_gains > 1 or fit.error < 2 * NEGLIGIBLE:

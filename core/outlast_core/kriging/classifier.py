@@ -85,6 +85,9 @@ class Classifier:
     def mean(self, points: Array) -> Array:
         return self.process.mean(self.features(points))
 
+    def quick_mean(self, points: Array) -> Array:
+        return self.process.quick_mean(self.features(points))
+
     def mean_on_grid(self, rows: Array, instants: Array) -> Array:
         return self.process.mean_on_grid(self.features.leading(rows), instants)
 

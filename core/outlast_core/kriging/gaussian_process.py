@@ -5,10 +5,13 @@ uncertainty kept (their eq. 2.42). With n training points, K (n, n) is their cov
 process variance, L its Cholesky factor, and k (points, n) the same between new points and them.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy.linalg import lapack
 
 from outlast_core.arrays import Array
+from outlast_core.kriging.correlation_sum import CorrelationSum
 from outlast_core.kriging.hyperparameters import Hyperparameters
 from outlast_core.parallel import map_on_threads, slices
 
@@ -18,6 +21,9 @@ _LONGEST_DELAY = 12.0  # lengths; exp(this^2) is still a double
 _NEGLIGIBLE_DISTANCE = 9.0  # lengths, beyond which the squared exponential is below rounding
 _BLOCK_NUMBERS = 2**16  # correlations worked on at once: they fit a core's own cache
 _FEWEST_ROWS = 256  # of a block, for its matrix products to be efficient
+# Rounding may be this part of the error at the best known tenth of the training points, and this
+# part of the values' spread. Being noise, it then moves a Pf of 1e-6 by about a hundred-thousandth.
+_ROUNDING_PER_ERROR, _BEST_KNOWN, _ROUNDING_PER_SPREAD = 0.2, 0.1, 1e-3
 _SMALLEST_NUGGET = 1e-14
 # The columns of a product with `GaussianProcess._operator`.
 _WHITENED, _TREND_WEIGHT, _MEAN = slice(None, -2), -2, -1
@@ -66,6 +72,7 @@ class GaussianProcess:
         self._linear_operator = hyper.slope * points.T @ self._operator
         self._operator *= hyper.amplitude(points)[:, None]
         self._alpha = self._operator[:, _MEAN].copy()
+        self._precisions = np.einsum("ij,ij->j", whiten, whiten)  # the diagonal of K^-1
         self._trend_slopes = self._linear_operator[:, _MEAN]
 
     @property
@@ -73,11 +80,31 @@ class GaussianProcess:
         return self.variance * self._nugget
 
     def mean(self, points: Array) -> Array:
-        def block_mean(block: Array) -> Array:
-            return self._correlations(block) @ self._alpha  # Alg. 2.1, line 4
+        return self._mean_by(self._exact_sum, points)
 
-        smooth = np.concatenate(map_on_threads(block_mean, self._blocks(points)))
-        return self.trend + smooth + points @ self._trend_slopes
+    def quick_mean(self, points: Array) -> Array:
+        """In single precision, if its rounding is lost in this model's own error."""
+        return self._mean_by(self._quick_sum, points)
+
+    def _mean_by(self, correlation_sum: CorrelationSum, points: Array) -> Array:
+        smooth = correlation_sum(self.hyper.scaled(points))  # Alg. 2.1, line 4
+        return self.trend + self.hyper.amplitude(points) * smooth + points @ self._trend_slopes
+
+    @cached_property
+    def _exact_sum(self) -> CorrelationSum:
+        return CorrelationSum(self.hyper, self._scaled, self._alpha)
+
+    @cached_property
+    def _quick_sum(self) -> CorrelationSum:
+        """The model's error is that of leaving one point out (Rasmussen and Williams, eq. 5.12)."""
+        single = CorrelationSum(self.hyper, self._scaled, self._alpha, np.float32)
+        rounding = self._mean_by(single, self.points) - self.mean(self.points)
+        left_out = np.sqrt(self.variance / self._precisions)
+        allowed = min(
+            _ROUNDING_PER_ERROR * np.quantile(left_out, _BEST_KNOWN),
+            _ROUNDING_PER_SPREAD * self.values.std(),
+        )
+        return single if np.sqrt(np.mean(rounding**2)) < allowed else self._exact_sum
 
     def mean_on_grid(self, rows: Array, columns: Array) -> Array:
         """The mean at every pair of leading axes (`rows`) and temporal ones, as one product."""

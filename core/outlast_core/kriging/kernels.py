@@ -10,7 +10,7 @@ import numpy as np
 from outlast_core.arrays import Array
 
 # Correlations stop falling at exp(-this): subnormal numbers slow every product that they enter.
-_LARGEST_EXPONENT = 200.0
+_LARGEST_EXPONENT = {np.dtype(np.float64): 200.0, np.dtype(np.float32): 30.0}
 
 
 class Kernel(Protocol):
@@ -26,7 +26,7 @@ class SquaredExponential:
 
     def correlation(self, q: Array) -> Array:
         q *= -0.5
-        return np.exp(np.maximum(q, -_LARGEST_EXPONENT, out=q), out=q)
+        return np.exp(q.clip(-_LARGEST_EXPONENT[q.dtype], np.inf, out=q), out=q)
 
     def falloff(self, q: Array) -> Array:
         return np.array(0.5)
@@ -37,7 +37,7 @@ class Matern52:
 
     def correlation(self, q: Array) -> Array:
         s, decay = _root_and_decay(q, 5)
-        polynomial = s / 3
+        polynomial = s * (1 / 3)
         polynomial += 1
         polynomial *= s
         polynomial += 1
@@ -63,7 +63,7 @@ class Matern32:
 def _root_and_decay(q: Array, factor: float) -> tuple[Array, Array]:
     """s = sqrt(factor q) in place of q, and exp(-s)."""
     q *= factor
-    s = np.sqrt(np.clip(q, 0, _LARGEST_EXPONENT**2, out=q), out=q)
+    s = np.sqrt(q.clip(0, _LARGEST_EXPONENT[q.dtype] ** 2, out=q), out=q)
     decay = np.negative(s)
     return s, np.exp(decay, out=decay)
 
@@ -73,7 +73,18 @@ SQUARED_EXPONENTIAL, MATERN52, MATERN32 = SquaredExponential(), Matern52(), Mate
 
 def squared_distances(a: Array, b: Array) -> Array:
     """(rows of a, rows of b): |a|^2 - 2 a.b + |b|^2, as a single matrix product."""
-    left, right = np.ones((len(a), a.shape[1] + 2)), np.ones((a.shape[1] + 2, len(b)))
+    return as_points(a) @ as_centres(b)
+
+
+def as_points(a: Array) -> Array:
+    """The left side of that product."""
+    left = np.ones((len(a), a.shape[1] + 2))
     left[:, :-2], left[:, -2] = a, np.einsum("ij,ij->i", a, a)
+    return left
+
+
+def as_centres(b: Array) -> Array:
+    """Its right side."""
+    right = np.ones((b.shape[1] + 2, len(b)))
     right[:-2], right[-1] = -2 * b.T, np.einsum("ij,ij->i", b, b)
-    return left @ right
+    return right

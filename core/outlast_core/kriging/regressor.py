@@ -22,6 +22,10 @@ class Regressor(ABC):
     def mean(self, points: Array) -> Array:
         return self.predict(points)[0]
 
+    def quick_mean(self, points: Array) -> Array:
+        """For sampling: it may be rounded, by far less than its own error."""
+        return self.mean(points)
+
     def mean_on_grid(self, rows: Array, instants: Array) -> Array:
         """(rows, instants): at every pair of leading axes and temporal ones."""
         pairs = np.hstack([np.repeat(rows, len(instants), 0), np.tile(instants, (len(rows), 1))])

@@ -110,6 +110,9 @@ class Response(Regressor):
     def mean(self, points: Array) -> Array:
         return self.process.mean(self.choice.features(points))
 
+    def quick_mean(self, points: Array) -> Array:
+        return self.process.quick_mean(self.choice.features(points))
+
     def mean_on_grid(self, rows: Array, instants: Array) -> Array:
         return self.process.mean_on_grid(self.choice.features.leading(rows), instants)
 

@@ -69,7 +69,9 @@ class SurfaceMargins:
         if on_grid is not None:
             return self._bounds(values, on_grid)
         fewest_nodes = _ROUGHLY_SCREENED_FROM if self.shift else _SCREENED_FROM
-        if shape[1] < fewest_nodes or shape[0] * shape[1] < _SCREENED_POINTS or not self.screening:
+        if shape[0] * shape[1] < _SCREENED_POINTS or not self.screening:
+            return self._pointwise_means(values, shape, quick=False)
+        if shape[1] < fewest_nodes:
             return self._pointwise_means(values, shape)
         box = self.surfaces.box
         sides = [side for each in box.inequalities for side in (each.left, each.right)]
@@ -77,9 +79,14 @@ class SurfaceMargins:
         relevant = {name: values[name] for name in sorted(used - set(box.outputs))}
         return screened(self._pointwise_means, relevant, shape, roughly=self.shift != 0)
 
-    def _pointwise_means(self, values: Values, shape: tuple[int, ...]) -> list[Array]:
+    def _pointwise_means(
+        self, values: Values, shape: tuple[int, ...], quick: bool = True
+    ) -> list[Array]:
         points = self.surfaces.points(values, shape)
-        means = {name: x.mean(points).reshape(shape) for name, x in self.surfaces.sources.items()}
+        means = {
+            name: (source.quick_mean if quick else source.mean)(points).reshape(shape)
+            for name, source in self.surfaces.sources.items()
+        }
         return self._bounds(values, means)
 
     def _means_on_grid(self, values: Values, shape: tuple[int, int]) -> BySource | None:

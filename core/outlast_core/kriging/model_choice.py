@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from outlast_core.arrays import Array
+from outlast_core.arrays import Array, Mask
 from outlast_core.kriging.data import Data
 from outlast_core.kriging.features import Features, active_directions
 from outlast_core.kriging.hyperparameters import Hyperparameters, first_guess
@@ -18,6 +18,8 @@ from outlast_core.settings import Settings
 # The evidence, in nats, that each departure from the plain model must bring.
 _WARP_PENALTY, _LOGARITHM_PENALTY, _PENALTY_PER_DIRECTION_ENTRY = 2.0, 1.0, 0.5
 _MANY_POINTS = 150  # from which fits are searched more briefly, and from no fresh start
+# The most points that a search sees, or so many for each axis; if there are this many times more.
+_MOST_SEARCHED, _SEARCHED_PER_AXIS, _WORTH_THINNING = 250, 10, 1.4
 _STEPS, _BRIEF_STEPS, _BRIEF_REFIT_STEPS = 30, 20, 5
 # A search is dropped after its first few steps if it trails the best by so many nats a point.
 _FIRST_STEPS, _WITHIN_REACH = 8, 0.3
@@ -120,7 +122,35 @@ def _acts_as_noise(hyper: Hyperparameters, points: Array) -> bool:
 
 
 def choose(data: Data, current: Choice, settings: Settings) -> Choice:
-    """The likeliest of the current model and others, each a change to the best so far."""
+    """The likeliest of the current model and others. The search takes dozens of fits, so of many
+    points it sees only some, and its winner is then held against the current model on all."""
+    count, axes = data.points.shape
+    most = max(_MOST_SEARCHED, _SEARCHED_PER_AXIS * axes)
+    if count <= _WORTH_THINNING * most:
+        return _searched(data, current, settings)
+    rivals = [_searched(data.take(_representative(data, most)), current, settings), current]
+    fits = [
+        _fitted(data, each.warp, each.features, each.hyper, _BRIEF_STEPS)
+        for each in rivals
+        if each.warp.covers(data.levels)
+    ]
+    return (
+        min(fits, key=lambda each: each.fit.score) if fits else _searched(data, current, settings)
+    )
+
+
+def _representative(data: Data, count: int) -> Mask:
+    """The latest points, which lie where learning has got to; an even share of the others; and the
+    extremes, which decide what warps there are."""
+    total, levels = len(data.values), data.levels
+    chosen = np.arange(total) >= total - count // 2
+    chosen[np.linspace(0, total - count // 2 - 1, count // 2).astype(int)] = True
+    chosen[[levels.argmin(), levels.argmax()]] = True
+    return chosen
+
+
+def _searched(data: Data, current: Choice, settings: Settings) -> Choice:
+    """Each model that is tried is a change to the best so far."""
     search = _Search(data, current, settings)
     if search.has_spare_points:
         search.try_warps()

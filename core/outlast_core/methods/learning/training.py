@@ -13,6 +13,8 @@ from outlast_core.model.evaluator import Answer
 
 _SPREAD_INSTANTS, _SURPRISING_INSTANTS = 6, 5  # kept of a trajectory
 ROWS_KEPT = _SPREAD_INSTANTS + _SURPRISING_INSTANTS + 3  # with its extremes and the one asked for
+# A fit takes the cube of its rows, and by now the course of a life is known better than the rest.
+_MANY_ROWS = 400
 
 
 class TrainingSet:
@@ -41,7 +43,8 @@ class TrainingSet:
         self, answer: Answer, points: Array, surrogate: ResponseSurfaces | None
     ) -> Indices:
         """A trajectory has more instants than a fit can take. Its extremes are kept, with some
-        spread over the life and those that were worst predicted."""
+        spread over the life and those that were worst predicted; in a long run, hardly more than the
+        extremes."""
         count = len(points)
         if count <= _SPREAD_INSTANTS + _SURPRISING_INSTANTS:
             return np.arange(count)
@@ -50,8 +53,10 @@ class TrainingSet:
             residuals = np.fmax(residuals, by_row)
         used, offset = answer.outputs[:, self._used], len(self.points) * GOLDEN_STEP % 1
         spread = ((np.arange(_SPREAD_INSTANTS) + offset) * count / _SPREAD_INSTANTS).astype(int)
-        rows = {answer.instant, *used.argmin(axis=0), *used.argmax(axis=0), *spread}
-        for _ in range(_SURPRISING_INSTANTS):
+        crowded = len(self.points) > _MANY_ROWS
+        rows = {answer.instant, *used.argmin(axis=0), *used.argmax(axis=0)}
+        rows.update(() if crowded else spread)
+        for _ in range(1 if crowded else _SURPRISING_INSTANTS):
             squares = squared_distances(points, points[list(rows)]).min(axis=1)
             rows.add(int((np.sqrt(np.maximum(squares, 0)) * (1 + residuals)).argmax()))
         return np.array(sorted(rows))

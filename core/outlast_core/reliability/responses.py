@@ -19,7 +19,7 @@ from outlast_core.reliability.design_points import DesignPoints, design_points, 
 from outlast_core.reliability.importance import Importance
 from outlast_core.reliability.samplers import ImportanceSampler, Sample, sobol_normals
 from outlast_core.reliability.subset import failure_margin
-from outlast_core.reliability.tilted_pulses import Tilt
+from outlast_core.reliability.tilted_pulses import Tilt, long_pulses
 
 _FITS = 3  # each to a sample from the last
 _FEWEST_TO_REFIT = 30  # failures
@@ -28,6 +28,7 @@ _LEAST_SHARE = 0.05  # of the rest, for all groups together, so that none is sta
 _SHARE_ITERATIONS = 20
 _COSINES = 8  # for each process: the mean of a few hundred failures shows no finer detail
 _RANGES_OF_THE_LARGEST = (0.15, 0.5, 0.85)  # quantiles of the failures' largest pulses
+_MOST_SUSTAINED = 200  # pulses in a life; of more, no single one does much of the damage
 _ROWS = 1024  # of u, whose densities are worked out at once
 
 
@@ -197,6 +198,7 @@ def _groups(inputs: Inputs, failures: Sample, points: DesignPoints | None) -> li
     mean = _smoothed_mean(inputs, failures, direction)
     groups = [Centres.of(inputs, mean[None], np.ones(1))]
     groups += _tilted(inputs, failures, mean)
+    groups += _with_a_long_pulse(inputs, failures, mean)
     if points is not None:
         # All but the Gaussian paths are shifted as the failures are on average.
         others = mean.copy()
@@ -220,3 +222,12 @@ def _tilted(inputs: Inputs, failures: Sample, mean: Array) -> Iterator[Centres]:
             shift[inputs.columns[name]], shift[inputs.overall_column(name)] = 0, lift
             tilts.append(tilt)
         yield replace(Centres.of(inputs, shift[None], np.ones(1)), tilts=tuple(tilts))
+
+
+def _with_a_long_pulse(inputs: Inputs, failures: Sample, mean: Array) -> Iterator[Centres]:
+    for name, pulses in inputs.pulses.items():
+        if pulses.duration == np.inf and pulses.expected < _MOST_SUSTAINED:
+            shifts, shares = long_pulses(inputs, name, failures)
+            others = mean.copy()
+            others[inputs.columns[name]] = 0
+            yield Centres.of(inputs, shifts + others, shares)

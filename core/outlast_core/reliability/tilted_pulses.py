@@ -18,6 +18,7 @@ from outlast_core.uncertainty.exponentials import from_log_cdf, log_cdf
 from outlast_core.uncertainty.pulses import greatest_logarithm
 
 _RATE_FACTORS = (0.05, 20.0)
+_EVEN_SHARE = 0.2  # of the pulses, since a few hundred failures do not show every one
 _LEAST_LOGARITHM = -1e-30  # of a probability, so that its normal score stays finite
 
 
@@ -70,6 +71,27 @@ class Tilt:
         sizes[within] = _scores((logs + (level - largest))[within])
         counts, overall = within.sum(axis=1), inputs.overall_column(self.name)
         u[:, overall] = np.where(counts, _scores(counts * largest[:, 0]), u[:, overall])
+
+
+def long_pulses(inputs: Inputs, name: str, failures: Sample) -> tuple[Array, Array]:
+    """For a sustained load, of which one large pulse that lasts may do most of the damage: shifts
+    (pulses, inputs.size) that make each pulse in turn that one, and how often it is so among the
+    failures, whose weights add up to 1."""
+    stream, pulses, weights = (
+        _Stream(inputs, name, failures.u),
+        inputs.pulses[name],
+        failures.weights,
+    )
+    rows, count = np.arange(len(weights)), min(stream.within.shape[1], pulses.size // 2 - 1)
+    lengths = np.diff(np.minimum(stream.arrivals[:, : count + 1], pulses.expected), axis=1)
+    chief = (lengths * special.ndtr(stream.scores[:, :count])).argmax(axis=1)
+    gaps, sizes = np.split(np.arange(inputs.size)[inputs.columns[name]], 2)
+    ending, own = gaps[1 : count + 1], sizes[:count]  # the columns of each pulse
+    shifts = np.zeros((count, inputs.size))
+    shifts[np.arange(count), ending] = weights @ failures.u[rows, ending[chief]]
+    shifts[np.arange(count), own] = weights @ failures.u[rows, own[chief]]
+    shares = np.bincount(chief, weights, count)
+    return shifts, shares + _EVEN_SHARE / count
 
 
 class _Stream:

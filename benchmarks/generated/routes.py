@@ -1,7 +1,7 @@
 """The ways to hand one problem to Outlast. All must agree with its truth."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -188,13 +188,13 @@ class Job:
         easing = float(self.case.random("easing").choice([1, 1, 0.85, 1.1]))
         outputs = outputs_of(problem, self.case.truth, self.units.output, easing)
         fields = self.fields | failure_fields(problem, outputs, self.units, self._target())
-        api.analyze(build(fields), Context(self.case.seed + 2**31, log, self.simulator(log)))
+        context = Context(self.case.seed + 2**31, log, self.simulator(log), explains=False)
+        api.analyze(build(fields), context)
         return log.evaluations
 
     def solve(
         self, log: CallLog, earlier: list[Evaluation], settings: Settings | None = None
     ) -> Result:
-        context = Context(
-            self.case.seed, log, self.simulator(log), earlier, settings=settings or Settings()
-        )
-        return api.analyze(build(self.fields), context)
+        """Without sensitivities, which change no estimate."""
+        context = Context(self.case.seed, log, self.simulator(log), earlier, explains=False)
+        return api.analyze(build(self.fields), replace(context, settings=settings or Settings()))

@@ -39,6 +39,7 @@ class _Draw:
     mode: int  # that it was most likely drawn for
     ratios: Array  # its weight, over its chance of being drawn
     expected_squares: Array  # the mean square of a term, by the surrogate
+    rough_pf: Array  # the surrogate's, on the realizations that it was drawn from
 
 
 def sample_true_calls(
@@ -53,6 +54,7 @@ def sample_true_calls(
     failures, draws = TrueFailures(run, bound, answers, parts), _draws(bound, settings, rng)
     far_below, far_above = far_errors(bound.sample, settings)
     mean, first_call = _Mean(len(bound.pf)), len(answers)
+    rough_pfs = [bound.pf]  # one set of realizations can be off by half, and so misjudge the end
     draws_needed = min(true_calls_needed(bound, settings), loop.most_calls)
     ending: Ending = "met"
     while draws_needed > 0 and ending == "met":
@@ -64,7 +66,9 @@ def sample_true_calls(
                 raise
             ending = "max_calls"
 
-        pf, half_width = np.clip(bound.pf + mean.correction, 0, 1), mean.half_width
+        rough_pfs += [each.rough_pf for each in chosen]
+        pf = np.clip(np.mean(rough_pfs, axis=0) + mean.correction, 0, 1)
+        half_width = mean.half_width
         allowed = settings.surrogate_share * allowed_error(bound.goals, pf)
         room = np.maximum(allowed - (far_below + far_above) / 2, allowed / 2)
         draws_needed = mean.count * max(float(np.max(half_width / room)) ** 2 - 1, 0)
@@ -120,7 +124,8 @@ def _draws(bound: ErrorBound, settings: Settings, rng: np.random.Generator) -> I
         distinct = np.bincount(np.unique(sample.u.sum(axis=1), return_inverse=True)[1], by_row)
         count = max(int(_DRAWN_SHARE / (distinct @ distinct)), 1)
         for row in rng.choice(len(by_row), count, p=by_row):
-            yield _Draw(sample.u[row], int(chances[row].argmax()), ratios[row], expected_squares)
+            mode = int(chances[row].argmax())
+            yield _Draw(sample.u[row], mode, ratios[row], expected_squares, sample.pf)
 
 
 def _no_surer_than_allowed(sample: Classification, allowed: Array) -> Classification:

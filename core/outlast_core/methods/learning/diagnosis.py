@@ -79,8 +79,8 @@ def _without_failure(estimate: Estimate, study: Study, calls: int) -> Estimate:
     """A surrogate's own bound is an extrapolation, so only what the calls show is claimed."""
     assert estimate.upper is not None
     note = (
-        f"No failure was found in {calls} calls. A surrogate cannot rule out a way to fail that "
-        "none of them came near"
+        f"No failure was found on the surrogate of {calls} calls. It cannot rule out a way to fail "
+        "that none of them came near"
     )
     upper = _unseen(study, calls)
     if study.time and upper == 1:

@@ -203,3 +203,37 @@ def test_a_power_law_becomes_a_plane():
 
     response = Response.fit(Data(POINTS[:12], power_law(POINTS[:12]), np.ones((1, 2)), variations))
     assert response.mean(TESTS) == pytest.approx(response.limit(power_law(TESTS)), abs=1e-3)
+
+
+@pytest.mark.parametrize("kernel", [SQUARED_EXPONENTIAL, MATERN52, MATERN32])
+@pytest.mark.parametrize("instants", [9, 2000])
+def test_the_quick_mean_is_as_good_as_the_exact_one(kernel, instants):
+    """Points that share their instants take another path than those that do not."""
+    rng = np.random.default_rng(3)
+    known, points = rng.normal(size=(80, 3)), rng.normal(size=(2000, 3))
+    points[:, -1] = rng.choice(rng.normal(size=instants), 2000)
+    hyper = Hyperparameters(np.array([0.9, 1.2, 0.5]), 1e-6, 0.1, kernel=kernel, temporal=1)
+    process = GaussianProcess(known, np.sin(known).sum(axis=1), hyper)
+    exact = process.predict(points)[0]
+    assert process.mean(points) == pytest.approx(exact, abs=1e-9)
+    assert 0 < np.abs(process.quick_mean(points) - process.mean(points)).max() < 1e-3
+
+
+def test_an_all_but_exact_fit_is_not_rounded():
+    known = np.random.default_rng(3).normal(size=(40, 2))
+    hyper = Hyperparameters(np.array([8.0, 8.0]), 1e-12)
+    process = GaussianProcess(known, np.exp(known[:, 0] / 2) + known[:, 1] ** 2, hyper)
+    assert np.array_equal(process.quick_mean(known / 2), process.mean(known / 2))
+
+
+def test_a_model_is_chosen_from_a_share_of_many_points():
+    rng = np.random.default_rng(4)
+    known, points = rng.normal(size=(2, 500, 2))
+
+    def spanning_decades(x):
+        return np.exp(2 * x[:, 0] + np.sin(x[:, 1]))
+
+    response = Response.fit(Data(known, spanning_decades(known), np.array([[50.0, 50.0]]), np.zeros(2)))
+    assert response.warp.power == 0
+    assert len(response.process.points) == 500
+    assert response.output(response.mean(points / 2)) == pytest.approx(spanning_decades(points / 2), rel=1e-3)

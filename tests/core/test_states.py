@@ -198,3 +198,19 @@ def test_a_tilted_stream_is_the_one_whose_density_is_claimed(duration):
     assert weights.sum() == pytest.approx(1, abs=0.02)
     assert weights @ u == pytest.approx(0, abs=0.04)
     assert weights @ u**2 == pytest.approx(1, abs=0.07)
+
+
+def test_creep_under_a_load_that_seldom_changes():
+    """One large load that lasts does the damage, and it may be any of them."""
+    rng, failures = np.random.default_rng(0), 0
+    for _ in range(20):
+        ends = np.minimum(rng.exponential(1.0, (100_000, 36)).cumsum(axis=1), 12)
+        sizes = np.maximum(rng.standard_normal(ends.shape), 0)
+        failures += np.sum((np.diff(ends, prepend=0) * sizes**2).sum(axis=1) > 50)
+    load = {"S": {"kind": "pulse", "rate": 1, "mean": 0, "std": 1}}
+    creep = {"D": {"initial": 0, "rate": "max(S, 0)^2"}}
+    fields = study({}, "D > 50", end=12, process=load, state=creep, analysis={"tolerance": 0.1})
+    result = analyze(fields, explains=False)
+    assert result.converged
+    assert result.samples < 60_000
+    assert result.system.pf == pytest.approx(failures / 2e6, rel=0.12)

@@ -43,7 +43,7 @@ class TrainingSet:
         self, answer: Answer, points: Array, surrogate: ResponseSurfaces | None
     ) -> Indices:
         """A trajectory has more instants than a fit can take. Its extremes are kept, with some
-        spread over the life and those that were worst predicted; in a long run, hardly more than the
+        spread over the life and those that were worst predicted; in a long run, little but the
         extremes."""
         count = len(points)
         if count <= _SPREAD_INSTANTS + _SURPRISING_INSTANTS:

@@ -18,8 +18,8 @@ _COMMON = 0.02  # plain sampling serves probabilities above this
 _WIDENED = 0.2  # more than in an analysis, since the design moves away from the fitted one
 _PLAIN_FACTOR = 8  # on the limits, where the study insists on plain sampling
 _KEPT_OUTDATED = 16
-# A density that was fitted before the surrogate last changed serves a rough search, if a trial has
-# so many effective failures, and shows it to need at most this factor more samples.
+# A density that was fitted before the surrogate last changed serves a rough search or one design, if
+# a trial has so many effective failures, and shows it to need at most this factor more samples.
 _TRIAL_SAMPLES, _FEWEST_IN_TRIAL, _MOST_LOSS = 1024, 10, 2
 _NUMBERS_PER_POINT = 4  # standard normal numbers that cost as much as a node
 
@@ -32,7 +32,8 @@ class SizeLimits:
 
 
 ROUGH, FINE = SizeLimits(2**10, 2**14, 5e5), SizeLimits(2**12, 2**15, 8e6)
-# For the price of failure at one design. No slope is taken, and no other design is to be served.
+# For the price of failure at one design, where failure is common. Such a design is seldom near the
+# optimum, no slope is taken, and no other design is to be served.
 ONE_PRICE = SizeLimits(2**10, FINE.most, FINE.points)
 
 
@@ -84,7 +85,7 @@ class Populations:
         if first.study.analysis.method == "monte_carlo":
             factor = _PLAIN_FACTOR
         elif rarest < _COMMON:
-            plans = [self._plan(g, goals, rough=limits is ROUGH) for g in functions]
+            plans = [self._plan(g, goals, may_be_outdated=limits is not FINE) for g in functions]
             fitted = [plan.sampler for plan in plans if isinstance(plan.sampler, Importance)]
             responses = [p.sampler for p in plans if isinstance(p.sampler, ResponseImportance)]
             fitted += [each.ordinary for each in responses]
@@ -97,15 +98,17 @@ class Populations:
                 sampler = ResponseImportance.pooled(sampler, responses)
         if not first.inputs.size:
             return Population(sampler, 1, self._seed)
+        if limits is ONE_PRICE and sampler is not None:
+            limits = FINE
         affordable = factor * limits.points / (first.nodes + first.inputs.size / _NUMBERS_PER_POINT)
         count = np.clip(min(needed, affordable), limits.fewest, factor * limits.most)
         return Population(sampler, 2 ** round(np.log2(count)), self._seed)
 
-    def _plan(self, g: LimitStateFunction, goals: Goals, *, rough: bool) -> Plan:
+    def _plan(self, g: LimitStateFunction, goals: Goals, *, may_be_outdated: bool) -> Plan:
         point = self._space.point(g.design)
         if plan := _latest_nearby(self._plans, point, goals):
             return plan
-        plan = _latest_nearby(self._outdated, point, goals) if rough else None
+        plan = _latest_nearby(self._outdated, point, goals) if may_be_outdated else None
         if plan and self._still_serves(g, goals, plan):
             return plan
         plan = reusable_plan(g, goals, self._rng, self._nearest_density(point))

@@ -116,7 +116,8 @@ class InnerSolver:
             return EstimatedObjective(problem, offsets, self.method, goals)
         designs = [problem.space.design(anchor) for anchor in anchors]
         functions = [self.sampled.limit_state_function(design) for design in designs]
-        goals = replace(goals, tolerance=self._fine_tolerance(goals) if fine else _ROUGH_TOLERANCE)
+        tolerance = self._fine_tolerance(goals, alone) if fine else _ROUGH_TOLERANCE
+        goals = replace(goals, tolerance=tolerance)
         limits = ROUGH if not fine else ONE_PRICE if alone and not problem.study.targets else FINE
         population = self._populations.around(functions, goals, limits)
         g = self.sampled.confidence_bound(designs[0], deviations) if deviations else functions[0]
@@ -128,7 +129,8 @@ class InnerSolver:
         self.learn(point, loosely=True, most_steps=_MOST_STEPS)
         return self.objective([point], fine=True, alone=True)(point)
 
-    def _fine_tolerance(self, goals: Goals) -> float:
+    def _fine_tolerance(self, goals: Goals, alone: bool) -> float:
         # Designs with different numbers of events cannot share a sample, nor so its error.
-        precise = self.problem.study.targets or self.problem.varying_plans
-        return goals.tolerance / 2 if precise else _PRICED_TOLERANCE
+        if self.problem.study.targets or self.problem.varying_plans:
+            return goals.tolerance / 2
+        return goals.tolerance if alone else _PRICED_TOLERANCE

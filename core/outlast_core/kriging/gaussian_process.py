@@ -19,13 +19,14 @@ __all__ = ["GaussianProcess", "Hyperparameters", "inverse_cholesky"]
 
 _LONGEST_DELAY = 12.0  # lengths; exp(this^2) is still a double
 _NEGLIGIBLE_DISTANCE = 9.0  # lengths, beyond which the squared exponential is below rounding
-_BLOCK_NUMBERS = 2**16  # correlations worked on at once: they fit a core's own cache
+_BLOCK_NUMBERS = 2**15  # correlations worked on at once: they fit a core's own cache
 _FEWEST_ROWS = 256  # of a block, for its matrix products to be efficient
 # Rounding may be this part of the error at the best known tenth of the training points, and this
 # part of the values' spread. Being noise, it then moves a Pf of 1e-6 by about a hundred-thousandth.
 _ROUNDING_PER_ERROR, _BEST_KNOWN, _ROUNDING_PER_SPREAD = 0.2, 0.1, 1e-3
 _SMALLEST_NUGGET = 1e-14
-# The columns of a product with `GaussianProcess._operator`.
+_MOST_BANDS, _NARROWEST_BAND = 5, 32  # with more, each product is too small to be efficient
+# The rows of a product with `GaussianProcess._operator`.
 _WHITENED, _TREND_WEIGHT, _MEAN = slice(None, -2), -2, -1
 
 
@@ -67,13 +68,13 @@ class GaussianProcess:
         self.variance = variance or float(residual @ residual) / max(len(points) - 1, 1)
         self.alpha = alpha = whiten.T @ residual  # Alg. 2.1, line 3
 
-        # k times [L^-T, K^-1 1, alpha] is all that the mean and the variance need.
-        self._operator = np.column_stack([whiten.T, whiten.T @ ones, alpha])
-        self._linear_operator = hyper.slope * points.T @ self._operator
-        self._operator *= hyper.amplitude(points)[:, None]
-        self._alpha = self._operator[:, _MEAN].copy()
+        # [L^-1; 1^T K^-1; alpha^T] times k is all that the mean and the variance need. The operator
+        # takes a point's coordinates, for the linear part of k, and then its correlations.
+        self._solver = np.vstack([whiten, ones @ whiten, alpha])
+        linear, smooth = hyper.slope * self._solver @ points, self._solver * hyper.amplitude(points)
+        self._operator = np.hstack([linear, smooth])
+        self._alpha, self._trend_slopes = smooth[_MEAN].copy(), linear[_MEAN].copy()
         self._precisions = np.einsum("ij,ij->j", whiten, whiten)  # the diagonal of K^-1
-        self._trend_slopes = self._linear_operator[:, _MEAN]
 
     @property
     def noise_variance(self) -> float:
@@ -130,40 +131,40 @@ class GaussianProcess:
     def covariance(self, points: Array) -> Array:
         """(points, points): of the errors at these points, noise aside."""
         product = self._product(points)
-        whitened, trend = product[:, _WHITENED], 1 - product[:, _TREND_WEIGHT]
-        unexplained = self.hyper.covariance(points) - whitened @ whitened.T
+        whitened, trend = product[_WHITENED], 1 - product[_TREND_WEIGHT]
+        unexplained = self.hyper.covariance(points) - whitened.T @ whitened
         return self.variance * (unexplained + np.outer(trend, trend) / self._trend_precision)
 
     def covariance_weights(self, points: Array) -> tuple[Array, Array]:
         """The `covariance` of any x with each of these points is a constant plus a weighted sum of
         its prior covariances with the training points and with these: the weights, and that."""
         product = self._product(points)
-        operator = self._operator / self.hyper.amplitude(self.points)[:, None]
-        constants = (1 - product[:, _TREND_WEIGHT]) / self._trend_precision
-        known = product[:, _WHITENED] @ operator[:, _WHITENED].T
-        known += np.outer(constants, operator[:, _TREND_WEIGHT])
+        constants = (1 - product[_TREND_WEIGHT]) / self._trend_precision
+        known = product[_WHITENED].T @ self._solver[_WHITENED]
+        known += np.outer(constants, self._solver[_TREND_WEIGHT])
         return self.variance * np.hstack([-known, np.eye(len(points))]), self.variance * constants
 
     def _predict_block(self, points: Array) -> Array:
         product = self._product(points)
-        whitened, trend = product[:, _WHITENED], 1 - product[:, _TREND_WEIGHT]
+        whitened, trend = product[_WHITENED], 1 - product[_TREND_WEIGHT]
         prior = self.hyper.amplitude(points) ** 2
         prior = prior + self.hyper.slope * np.einsum("ij,ij->i", points, points)
-        unexplained = prior - np.einsum("ij,ij->i", whitened, whitened)  # Alg. 2.1, line 6
+        unexplained = prior - np.einsum("ij,ij->j", whitened, whitened)  # Alg. 2.1, line 6
         unexplained = unexplained + trend**2 / self._trend_precision
         variance = self.variance * (np.maximum(unexplained, 0) + self._nugget)
-        return np.array([self.trend + product[:, _MEAN], variance])
-
-    def _correlations(self, points: Array) -> Array:
-        correlations = self.hyper.between(self.hyper.scaled(points), self._scaled)
-        if self.hyper.growth is not None:
-            correlations *= self.hyper.amplitude(points)[:, None]
-        return correlations
+        return np.array([self.trend + product[_MEAN], variance])
 
     def _product(self, points: Array) -> Array:
-        product = self._correlations(points) @ self._operator
-        if self.hyper.slope:
-            product += points @ self._linear_operator
+        """(training points + 2, points). L^-1 is triangular, so a band of its rows needs only the
+        correlations up to its last."""
+        correlations = self.hyper.between(self._scaled, self.hyper.scaled(points))
+        if self.hyper.growth is not None:
+            correlations *= self.hyper.amplitude(points)
+        terms, rows = np.vstack([points.T, correlations]), len(self._operator)
+        product = np.empty((rows, len(points)))
+        for band in slices(rows, max(-(-rows // _MOST_BANDS), _NARROWEST_BAND)):
+            used = slice(points.shape[1] + band.stop)
+            np.matmul(self._operator[band, used], terms[used], out=product[band])
         return product
 
     def _blocks(self, points: Array) -> list[Array]:

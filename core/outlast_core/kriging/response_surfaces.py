@@ -192,7 +192,8 @@ class ResponseSurfaces:
 def _error_source(source: Regressor | Classifier, points: Array, loading: Array) -> ErrorSource:
     deviation = np.maximum(source.predict(points)[1], 1e-150)
     correlation = np.clip(source.covariance(points) / np.outer(deviation, deviation), -1, 1)
-    return ErrorSource(correlation, loading, source.information(points), source.kinked)
+    censored = isinstance(source, Regressor) and bool(source.data.sides.any())
+    return ErrorSource(correlation, loading, source.information(points), source.kinked, censored)
 
 
 def _is_noisy(regressor: Regressor) -> bool:

@@ -32,6 +32,7 @@ class ErrorSource:
     loading: Array
     information: Array | float = 1.0  # the part of its variance that a call at each point removes
     kinked: bool = False  # whether it rounds kinks off, and so errs to one side along them
+    censored: bool = False  # whether some of its values are only bounds, which all pull one way
 
 
 @dataclass(frozen=True)

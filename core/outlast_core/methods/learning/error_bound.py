@@ -150,16 +150,20 @@ def _coherence(
 ) -> tuple[float, float]:
     """Eq. 6.5: how far the errors along a boundary add up, which is 1 if they all move together;
     and the part of their variance that is noise."""
-    variance, noise, kinked = 0.0, 0.0, 0.0
+    variance, noise, one_sided = 0.0, 0.0, 0.0
     for source in sources:
         loading = shares * source.loading
         variance += float(loading @ source.correlation @ loading)
         noise += float(loading * source.loading @ (1 - source.correlation.diagonal()))
-        kinked += source.kinked * float(loading * source.loading @ source.correlation.diagonal())
+        own = max(
+            source.kinked * settings.coherence_at_kinks,
+            source.censored * settings.coherence_at_bounds,
+        )
+        one_sided += own * float(loading * source.loading @ source.correlation.diagonal())
     # The mean error is known no better than the mean of the tests, which only noise makes
     # independent of one another.
     least = noise * settings.least_coherence_of_noise + (1 - noise) * settings.least_coherence
-    least = max(least / np.sqrt(tests), kinked * settings.coherence_at_kinks)
+    least = max(least / np.sqrt(tests), one_sided)
     return float(np.clip(np.sqrt(max(variance, 0)), least, 1)), noise
 
 

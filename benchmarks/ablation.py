@@ -34,6 +34,7 @@ OFF: dict[str, Any] = {
     "tail_weight": 0.0,
     "least_coherence": 0.0,
     "coherence_at_kinks": 0.0,
+    "coherence_at_bounds": 0.0,
     "confirm_below": math.inf,
     "least_explored_share": math.inf,
     "least_share_to_finish": math.inf,

@@ -5,6 +5,7 @@ Each run starts its own private server, on an empty store.
 """
 
 import argparse
+import compileall
 import json
 import statistics
 import subprocess
@@ -67,6 +68,8 @@ def main() -> None:
     parser.add_argument("names", nargs="*", metavar="RUN", help=", ".join(RUNS))
     parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_args()
+    for package in ("client/outlast", "core", "server"):  # as installing would
+        compileall.compile_dir(ROOT / package, quiet=1)
     header("Run", "Seconds", "Units", "Goal", "Calls")
     for name in chosen(options.names, RUNS):
         run = RUNS[name]

@@ -86,6 +86,12 @@ def test_a_run_away_is_not_trusted_while_its_residuals_are_large(seed):
     assert_holds(field.solve(seed).system, field.reference["pf"])
 
 
+@pytest.mark.parametrize("seed", [24, 25])
+def test_a_fit_that_lags_behind_a_run_away_is_not_trusted(seed):
+    field = load("runaway_crack")
+    assert_holds(field.solve(seed).system, field.reference["pf"])
+
+
 def test_a_response_that_is_nearly_always_flat_gives_no_wild_fit():
     """Three quarters of its values are censored, and expectation propagation may then diverge."""
     outcome = run(50017, "rough", "kriging")

@@ -17,6 +17,7 @@ from outlast_core.context import BlockMap, Context, Evaluation, Monitor, Point
 from outlast_core.errors import Cancelled, InvalidStudy, Problem
 from outlast_core.model.footprint import MOST_BYTES, check_memory, fits_every_thread
 from outlast_core.parallel import map_on_threads, slices
+from outlast_core.reliability.outcomes import ADVICE
 from outlast_core.results import Progress
 from outlast_core.study import Study, build
 from outlast_server import limits
@@ -117,7 +118,7 @@ def run(
     message = fill(result_pb2.Result(), result)
     message.version = __version__
     if guard.has_stopped:
-        others = [text for text in message.warnings if "analysis.max_calls" not in text]
+        others = [text for text in message.warnings if text != ADVICE["max_calls"]]
         message.warnings[:] = [guard.warning, *others]
     return message.SerializeToString()
 

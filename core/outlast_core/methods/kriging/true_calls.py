@@ -16,7 +16,7 @@ from outlast_core.arrays import Array, Mask
 from outlast_core.methods.base import Run
 from outlast_core.methods.kriging.true_failures import TrueFailures
 from outlast_core.methods.learning.convergence import ConvergenceState, true_calls_needed
-from outlast_core.methods.learning.error_bound import ErrorBound, far_errors, worth_sampling
+from outlast_core.methods.learning.error_bound import MEASURABLE, ErrorBound, far_errors, worth_sampling
 from outlast_core.methods.learning.interval import ModelError
 from outlast_core.methods.learning.loop import Ending, LearningLoop
 from outlast_core.model.evaluator import OutOfCalls
@@ -28,6 +28,7 @@ from outlast_core.settings import Settings
 # are then as good as independent.
 _DRAWN_SHARE = 0.12
 _PRIOR_DRAWS = 12  # the surrogate's own forecast of the variance counts as this many
+_MOST_IN_QUESTION = 10  # times the error allowed; an even boundary has three
 _PART_AT_ONCE = 1 / 3  # of the draws that still seem to be needed
 
 
@@ -130,14 +131,17 @@ def _draws(bound: ErrorBound, settings: Settings, rng: np.random.Generator) -> I
 
 def _no_surer_than_allowed(sample: Classification, allowed: Array) -> Classification:
     """A surrogate that is very sure would have the same few realizations called again and again.
-    So its errors are taken to be large enough to put the error allowed in question."""
+    So its errors are taken to be large enough to put the error allowed in question, unless
+    that would do the same to a far larger region, of which it is only fairly sure."""
     scores = sample.scores.copy()
     for mode in np.flatnonzero(np.isfinite(allowed)):
         distances = np.abs(scores[:, mode])
         order = np.argsort(distances)
-        last = np.searchsorted(np.cumsum(sample.weights[order, mode])[:-1], allowed[mode])
+        passed = np.cumsum(sample.weights[order, mode])[:-1]
+        places = np.searchsorted(passed, [allowed[mode], _MOST_IN_QUESTION * allowed[mode]])
+        near, far = distances[order[places]]
         if allowed[mode] < sample.pf[mode]:
-            scores[:, mode] /= max(distances[order[last]], 1)
+            scores[:, mode] /= max(min(near, far / MEASURABLE), 1)
     return replace(sample, scores=scores)
 
 

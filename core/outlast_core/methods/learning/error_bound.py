@@ -16,7 +16,7 @@ from outlast_core.settings import Settings
 # Times the probability misclassified, this is the standard deviation of Pf at a boundary in a
 # smooth density, if all errors move together.
 TO_DEVIATION = np.sqrt(np.pi / 2)
-_MEASURABLE = 3.0  # standard deviations; beyond, it takes a thousand calls to see one error
+MEASURABLE = 3.0  # standard deviations; beyond, it takes a thousand calls to see one error
 _COHERENCE_DRAWS = 250
 _UNKNOWN_SCATTER = 4.0  # standard errors: two, doubled since the realizations come in chains
 _UNKNOWN_PRECISION = 1 / 3  # a region without answers need be known only to this part of itself
@@ -126,13 +126,13 @@ def misclassification(distances: Array, settings: Settings) -> Array:
 
 def worth_sampling(sample: Classification) -> Array:
     """The probabilities of misclassification that are large enough for true calls to measure."""
-    return special.ndtr(-np.abs(sample.scores)) * (np.abs(sample.scores) < _MEASURABLE)
+    return special.ndtr(-np.abs(sample.scores)) * (np.abs(sample.scores) < MEASURABLE)
 
 
 def far_errors(sample: Classification, settings: Settings) -> tuple[Array, Array]:
     """By mode: by how much the others may lower and raise Pf."""
     distances, failed = np.abs(sample.scores), sample.scores < 0
-    far = sample.weights * misclassification(distances, settings) * (distances >= _MEASURABLE)
+    far = sample.weights * misclassification(distances, settings) * (distances >= MEASURABLE)
     return (far * failed).sum(axis=0), (far * ~failed).sum(axis=0)
 
 

@@ -209,6 +209,8 @@ class _Search:
         start = self._restart()
         for warp in self._warps:
             self._try(start, warp)
+        if self._data.sides.any() and len(self._warps) > 1:  # it may leave a floor as a square
+            self._try(start, replace(self._warps[-1], power=1 / 2))
 
     def try_nearby_powers(self) -> None:
         """What runs away, as a crack does, is smooth under one power and under no other."""

@@ -156,7 +156,8 @@ class Replicate:
                 )
                 now[mode, int(jumps) :] = now[mode, int(jumps) :].mean()
         # Where the nodes do not show when in a step it failed, any instant of it is as likely.
-        for mode in np.flatnonzero(self.stationary | (not g.nested)):
+        # On `time.nodes`, it fails at the node itself.
+        for mode in np.flatnonzero(self.stationary | (g.grid.continuous and not g.nested)):
             by_period[mode] = np.interp(ends, times, by_node[mode])
         tally.cumulative += by_node[:, g.grid.reported]
         tally.by_period += by_period

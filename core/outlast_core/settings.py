@@ -127,6 +127,8 @@ class Settings:
     # Lives beyond one for each static input. Each shows the dynamics hundreds of times, but how
     # they depend on the static inputs only once.
     extra_first_lives: int = 8
+    # Of those in which an output moves. With fewer, the wrong equations fit, and lead nowhere.
+    fewest_moving_lives: int = 8
     # The most by which the spread of a Gaussian load is raised in them, so that they show what
     # sets in only at high loads. Twice would leave the range in which many simulators are valid.
     first_severity: float = 1.7

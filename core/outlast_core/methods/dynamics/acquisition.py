@@ -14,7 +14,8 @@ from outlast_core.methods.learning.space import Request
 from outlast_core.settings import Settings
 
 _NEARLY_DONE = 0.7  # of its allowed error: a mode below this makes no claim on the next call
-_IN_QUESTION = 3.0  # times the error allowed: the least probability that calls are drawn from
+# Times the error allowed: the least and the most probability that calls are drawn from.
+_IN_QUESTION = np.array([3.0, 40.0])
 _SPARE_DRAWS = 20  # in case some have been called before
 _TYPICAL_LIVES = 16
 _ALMOST = 0.15  # of a life's range, by which a call may fall short of the limit and still test it
@@ -47,15 +48,19 @@ class NearTheLimit:
 
 
 def _chances(bound: ErrorBound, mode: int) -> Array:
-    """By realization, adding up to 1. A surrogate that is very sure is taken to be less so."""
+    """By realization, adding up to 1. A surrogate that is very sure is taken to be less so. One
+    that is very unsure is taken to be more so, or it would ask for ordinary lives, in which the
+    outputs may never leave their floors."""
     sample = bound.sample
     distances = np.abs(np.minimum(sample.scores[:, mode], np.abs(sample.answered)))
     distances = np.where(sample.answered < 0, -sample.answered, distances)
     order = np.argsort(distances)
     passed = np.cumsum(sample.weights[order, mode])[:-1]
     last = np.searchsorted(passed, _IN_QUESTION * bound.allowed[mode])
-    last = min(max(last, np.searchsorted(passed, 0, "right") + _TYPICAL_LIVES), len(passed))
-    chances = sample.weights[:, mode] * special.ndtr(-distances / max(distances[order[last]], 1))
+    last = np.maximum(last, np.searchsorted(passed, 0, "right") + _TYPICAL_LIVES)
+    narrowest, widest = distances[order[np.minimum(last, len(passed))]]
+    width = float(np.clip(1, narrowest, widest)) or 1.0
+    chances = sample.weights[:, mode] * special.ndtr(-distances / width)
     return chances / max(chances.sum(), 1e-300)
 
 

@@ -69,7 +69,8 @@ def outputs_with_memory(
             continue
         if not _moving_outputs(space, first).any():
             return None
-        splice = _splice(space, call, loads)
+        active = call[: _active_rows(space, first)]
+        splice = _splice(space, active if np.ptp(active[:, loads], axis=0).any() else call, loads)
         other = call.copy()
         other[:splice, loads] = call[splice, loads]
         second = answer_to(space, other, answers)
@@ -103,8 +104,18 @@ def _splice(space: InputSpace, call: Array, loads: Mask) -> int:
 
 
 def _moving_outputs(space: InputSpace, answer: Answer) -> Mask:
-    """Those in use that change in the later half of its instants."""
-    return np.ptp(answer.outputs[len(answer.outputs) // 2 :, space.used_outputs], axis=0) > 0
+    """Those in use that change in the later half of its active rows."""
+    end = _active_rows(space, answer)
+    return np.ptp(answer.outputs[end // 2 : end, space.used_outputs], axis=0) > 0
+
+
+def _active_rows(space: InputSpace, answer: Answer) -> int:
+    """How many: all, unless the outputs come to rest in the first half, as at a floor."""
+    outputs = answer.outputs[:, space.used_outputs]
+    changes = np.flatnonzero(np.diff(outputs, axis=0).any(axis=1))
+    return (
+        int(changes[-1]) + 2 if len(changes) and changes[-1] < len(outputs) // 2 else len(outputs)
+    )
 
 
 def _changing(calls: Sequence[Array], loads: Mask) -> Array | None:

@@ -233,7 +233,11 @@ def test_a_model_is_chosen_from_a_share_of_many_points():
     def spanning_decades(x):
         return np.exp(2 * x[:, 0] + np.sin(x[:, 1]))
 
-    response = Response.fit(Data(known, spanning_decades(known), np.array([[50.0, 50.0]]), np.zeros(2)))
+    response = Response.fit(
+        Data(known, spanning_decades(known), np.array([[50.0, 50.0]]), np.zeros(2))
+    )
     assert response.warp.power == 0
     assert len(response.process.points) == 500
-    assert response.output(response.mean(points / 2)) == pytest.approx(spanning_decades(points / 2), rel=1e-3)
+    assert response.output(response.mean(points / 2)) == pytest.approx(
+        spanning_decades(points / 2), rel=1e-3
+    )

@@ -9,6 +9,8 @@ from outlast_core.kriging.data import Data
 from outlast_core.kriging.hyperparameters import first_guess
 from outlast_core.kriging.kernels import MATERN52
 
+_NEAR = 0.5  # of the values' spread
+
 
 class Regressor(ABC):
     """Points have shape (points, axes). It may model any increasing function of the output."""
@@ -58,6 +60,16 @@ class Regressor(ABC):
     def spread(self) -> float:
         """Of the values, on the scale of `predict`."""
         return float(self.limit(self.data.values).std())
+
+    @property
+    def points_near_a_limit(self) -> int:
+        """All of them, if no limit is known."""
+        values, limits = self.limit(self.data.values), self.data.limits
+        if not len(limits):
+            return len(values)
+        low, high = self.limit(limits).T[:, :, None]
+        distances = np.maximum(low - values, values - high).min(axis=0)
+        return int(np.sum(distances <= _NEAR * self.spread))
 
     @property
     def noise(self) -> float:

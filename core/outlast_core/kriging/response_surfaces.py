@@ -1,7 +1,7 @@
 """The surrogate of a model without memory: each output as a function of one instant's inputs."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -24,6 +24,7 @@ from outlast_core.model.surrogates import ErrorSource, Findings, Prediction
 COLLAPSE, NO_ANSWER = "the collapse", "the lack of an answer"  # no output can have such a name
 _NOTABLE_NOISE = 2e-3  # of the output's spread
 _POINTS_PER_AXIS_FOR_NOISE = 4  # with fewer, noise cannot be told from what is yet to be learnt
+_TESTS_PER_NEAR_POINT = 2  # learning makes about as many calls elsewhere, to explore
 
 
 def jump_in(output: str) -> str:
@@ -192,8 +193,11 @@ class ResponseSurfaces:
 def _error_source(source: Regressor | Classifier, points: Array, loading: Array) -> ErrorSource:
     deviation = np.maximum(source.predict(points)[1], 1e-150)
     correlation = np.clip(source.covariance(points) / np.outer(deviation, deviation), -1, 1)
-    censored = isinstance(source, Regressor) and bool(source.data.sides.any())
-    return ErrorSource(correlation, loading, source.information(points), source.kinked, censored)
+    found = ErrorSource(correlation, loading, source.information(points), source.kinked)
+    if isinstance(source, Classifier):
+        return found
+    most_tests = _TESTS_PER_NEAR_POINT * max(source.points_near_a_limit, 1)
+    return replace(found, censored=bool(source.data.sides.any()), most_tests=most_tests)
 
 
 def _is_noisy(regressor: Regressor) -> bool:

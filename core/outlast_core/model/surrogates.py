@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
+import numpy as np
+
 from outlast_core.arrays import Array, Indices, Values
 from outlast_core.model.evaluator import Answer
 from outlast_core.model.inputs import Inputs
@@ -33,6 +35,7 @@ class ErrorSource:
     information: Array | float = 1.0  # the part of its variance that a call at each point removes
     kinked: bool = False  # whether it rounds kinks off, and so errs to one side along them
     censored: bool = False  # whether some of its values are only bounds, which all pull one way
+    most_tests: float = np.inf  # that its calls can count for; those far from the limit test little
 
 
 @dataclass(frozen=True)

@@ -40,6 +40,8 @@ _REFIT_STEPS = 4
 _REFIT_AFTER, _SEARCH_AFTER, _SEARCH_IF_SURPRISED = 1.1, 1.7, 1.25  # times as many answers
 _BACK_OFF = 1.6  # on the last two, for each search that has found nothing better
 _FEWEST_NEAR, _NEAR_SHARE = 14, 0.7  # of the lives: those whose errors stand for the limit's
+# A life that falls short of the limit by so many times its own range is another kind of life.
+_FURTHEST_NEAR, _FEWEST_ERRORS = 2.0, 6
 _LEAST_UNIT = 0.05  # of the median
 _SIZE_OF_MARGIN = 0.3  # units, about the spread between lives
 
@@ -210,7 +212,8 @@ def _correction(
     misjudged = (case.margins < 0) != (records.worst[index] < 0)
     usable = np.flatnonzero(np.isfinite(errors))
     order = usable[np.argsort(distances[usable], kind="stable")]
-    near = order[: max(_FEWEST_NEAR, round(_NEAR_SHARE * len(order)))]
+    within_reach = max(int(np.sum(distances[usable] < _FURTHEST_NEAR)), _FEWEST_ERRORS)
+    near = order[: min(max(_FEWEST_NEAR, round(_NEAR_SHARE * len(order))), within_reach)]
     rows = np.union1d(near, usable[misjudged[usable]])
     if records.inequalities[index].observed_at is not None:  # its value counts, not its sign
         rows = usable

@@ -4,7 +4,7 @@ A free run's error is that of a whole life, so its mean and spread are the same 
 """
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -131,7 +131,8 @@ class DynamicSurrogate:
         for index, correction in self.corrections.items():
             features = np.vstack([run.worst_cases[index].features for run in runs])
             loading = (leaves == index) & ~by_collapse
-            sources.append(_source(correction.process, np.nan_to_num(features), 1.0 * loading))
+            source = _source(correction.process, np.nan_to_num(features), 1.0 * loading)
+            sources.append(replace(source, most_tests=len(correction.process.values)))
         unanswered = leaves == len(self.dynamics.inequalities)
         for region, loading in ((self.collapse, by_collapse), (self.no_answer, unanswered)):
             if region:

@@ -16,7 +16,12 @@ from outlast_core.arrays import Array, Mask
 from outlast_core.methods.base import Run
 from outlast_core.methods.kriging.true_failures import TrueFailures
 from outlast_core.methods.learning.convergence import ConvergenceState, true_calls_needed
-from outlast_core.methods.learning.error_bound import MEASURABLE, ErrorBound, far_errors, worth_sampling
+from outlast_core.methods.learning.error_bound import (
+    MEASURABLE,
+    ErrorBound,
+    far_errors,
+    worth_sampling,
+)
 from outlast_core.methods.learning.interval import ModelError
 from outlast_core.methods.learning.loop import Ending, LearningLoop
 from outlast_core.model.evaluator import OutOfCalls

@@ -160,10 +160,12 @@ def _coherence(
             source.censored * settings.coherence_at_bounds,
         )
         one_sided += own * float(loading * source.loading @ source.correlation.diagonal())
+    parts = np.array([shares @ source.loading**2 for source in sources])
+    tested = min(tests, sources[int(parts.argmax())].most_tests) if sources else tests
     # The mean error is known no better than the mean of the tests, which only noise makes
     # independent of one another.
     least = noise * settings.least_coherence_of_noise + (1 - noise) * settings.least_coherence
-    least = max(least / np.sqrt(tests), one_sided)
+    least = max(least / np.sqrt(tested), one_sided)
     return float(np.clip(np.sqrt(max(variance, 0)), least, 1)), noise
 
 

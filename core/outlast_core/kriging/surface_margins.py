@@ -33,6 +33,11 @@ class SurfaceMargins:
     def unscreened(self) -> "SurfaceMargins":
         return replace(self, screening=False)
 
+    @property
+    def gridless(self) -> bool:
+        """Whether each path may have instants of its own. A bound is interpolated along a grid."""
+        return not self.shift
+
     def __call__(self, values: Values, shape: tuple[int, int]) -> Sequence[Array]:
         if self.shift and shape[1] <= _FEWEST_INSTANTS:
             return self._bounds(values, *self.surfaces.predict_sources(values, shape))

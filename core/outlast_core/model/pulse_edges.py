@@ -1,4 +1,4 @@
-"""Formulas without memory, evaluated at the pulses' own edges: section 3.3 of docs/theory.md.
+"""Margins without memory, evaluated at the pulses' own edges: section 3.3 of docs/theory.md.
 
 No pulse is then stretched, so none meets another by mistake, and the grid need follow only what
 changes gradually.
@@ -65,8 +65,11 @@ def margins_with_pulses(
 
 
 def _what_is_used(study: Study) -> tuple[dict[str, Formula], set[str]]:
-    """By the limit states: the formula processes, and all else with those written out."""
+    """By the limit states and the model: the formula processes, and all else with those written
+    out."""
     used, processes = names_in(study.limit_states.values()), study.processes.items()
+    if study.model:
+        used = used.union(*(x.names for x in study.model.inputs.values())) - {*study.model.outputs}
     formulas = {n: p.value for n, p in processes if isinstance(p, FormulaProcess) and n in used}
     return formulas, (used - formulas.keys()).union(*(f.names for f in formulas.values()))
 

@@ -18,8 +18,8 @@ _COMMON = 0.02  # plain sampling serves probabilities above this
 _WIDENED = 0.2  # more than in an analysis, since the design moves away from the fitted one
 _PLAIN_FACTOR = 8  # on the limits, where the study insists on plain sampling
 _KEPT_OUTDATED = 16
-# A density that was fitted before the surrogate last changed serves a rough search or one design, if
-# a trial has so many effective failures, and shows it to need at most this factor more samples.
+# A density that was fitted before the surrogate last changed serves a rough search or one design,
+# if a trial has so many effective failures, and shows it to need at most this factor more samples.
 _TRIAL_SAMPLES, _FEWEST_IN_TRIAL, _MOST_LOSS = 1024, 10, 2
 _NUMBERS_PER_POINT = 4  # standard normal numbers that cost as much as a node
 

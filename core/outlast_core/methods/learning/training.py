@@ -58,7 +58,9 @@ class TrainingSet:
         crowded = len(self.points) > _MANY_ROWS
         rows = {answer.instant}
         for index in self._used:
-            regressor = surrogate and surrogate.regressors.get(surrogate.box.outputs[index])
+            regressor = (
+                surrogate.regressors.get(surrogate.box.outputs[index]) if surrogate else None
+            )
             rows.update(_extremes(answer.outputs[:, index], points, regressor))
         rows.update(() if crowded else spread)
         for _ in range(1 if crowded else _SURPRISING_INSTANTS):

@@ -18,16 +18,24 @@ _THREADED_FROM, _ONE_AT_A_TIME = 2**14, Lock()
 
 
 def integrate(
-    equations: Equations, first: Array, origin: Array, steps: Steps, tolerance: float
+    equations: Equations,
+    first: Array,
+    origin: Array,
+    steps: Steps,
+    tolerance: float,
+    least_error: Array,
 ) -> Array:
     """(steps + 1, states, samples), from `first`.
 
     The error of a step is held to `tolerance` of the furthest that the state has been from its
-    `origin`, so neither its unit nor its zero matters.
+    `origin`, so neither its unit nor its zero matters. A state at rest may still err by so much as
+    `least_error` in a step.
     """
     turn = _ONE_AT_A_TIME if first.size < _THREADED_FROM else nullcontext()
     with turn, np.errstate(all="ignore"):
-        return _Integration(equations, first, origin, steps, tolerance).run()
+        reach = np.maximum(np.abs(first - origin), ROUNDING * np.abs(origin))
+        reach = np.maximum(reach, least_error / tolerance)
+        return _Integration(equations, first, origin, reach, steps, tolerance).run()
 
 
 class _Integration:
@@ -36,13 +44,19 @@ class _Integration:
     samples are left behind, and all catch up together at the end."""
 
     def __init__(
-        self, equations: Equations, first: Array, origin: Array, steps: Steps, tolerance: float
+        self,
+        equations: Equations,
+        first: Array,
+        origin: Array,
+        reach: Array,
+        steps: Steps,
+        tolerance: float,
     ) -> None:
         self._equations, self._origin = equations, origin
         self._steps, self._tolerance, self._count = steps, tolerance, len(steps.lengths)
         self._y = np.empty((self._count + 1, *first.shape))
         self._y[0] = first
-        self._reach = np.maximum(np.abs(first - origin), ROUNDING * np.abs(origin))
+        self._reach = reach
         self._tries = 0
         self._behind = np.zeros(0, np.intp)  # the samples that were left behind
         self._left_at = np.zeros(first.shape[1], np.intp)

@@ -129,8 +129,10 @@ class StatePaths:
         y = None if self._rates.feedback or self.bounded else self._sums(first, steps)
         if y is None or not np.isfinite(y[-1]).all():
             tolerance = self._tolerance * (_LOOSER_IF_HALVED if drivers.halved else 1)
+            rounding = self._rates.rounding(first, [x[0] for x in steps.start])
+            least_error = rounding * np.diff(self._times).max()
             try:
-                y = integrate(equations, first, origin, steps, tolerance)
+                y = integrate(equations, first, origin, steps, tolerance, least_error)
             except Unsolvable as trouble:
                 raise self._refusal(trouble, timeline) from None
         return Solution(tuple(self._study.states), timeline, y, origin, drivers.halved)

@@ -15,6 +15,8 @@ from outlast_core.model.states.steps import Forcing
 from outlast_core.study import Study
 from outlast_core.study.states import model_inputs, outputs_in_rates
 
+_SURROGATE_ROUNDING = 1e-6  # of an output's range: the root of the smallest nugget
+
 
 class StateRates:
     """Without a solver nothing is known of the model, and a state that needs it stands still."""
@@ -45,13 +47,30 @@ class StateRates:
         known: list[Value] = [*y, *forcing]
         if self._solver is None:
             return self._stacked(known, y.shape)
-        outputs = self._solver(self._inputs(known), known[-1] if self.by_sample else 0.0)
+        outputs = self._outputs_at(known)
         rates = self._with(outputs, known, y.shape)
         if math.isnan(rates.min()):
             # The prediction, and not the model, may have left the rate's domain: dK^2.7, say.
             held = {name: np.clip(x, *self._solver.seen[name]) for name, x in outputs.items()}
             rates = np.where(np.isnan(rates), self._with(held, known, y.shape), rates)
         return rates
+
+    def rounding(self, y: Array, forcing: Forcing) -> Array:
+        """Of the rates, from a surrogate's. It does not vanish with an output that changes sign."""
+        if self._solver is None:
+            return np.zeros(y.shape)
+        known: list[Value] = [*y, *forcing]
+        outputs, moved = self._outputs_at(known), {}
+        for name, output in outputs.items():
+            low, high = self._solver.seen[name]
+            moved[name] = output + _SURROGATE_ROUNDING * (high - low) * (low < 0 < high)
+        with np.errstate(all="ignore"):
+            change = self._with(moved, known, y.shape) - self._with(outputs, known, y.shape)
+        return np.nan_to_num(np.abs(change), posinf=0)
+
+    def _outputs_at(self, known: list[Value]) -> Mapping[str, Array]:
+        assert self._solver is not None
+        return self._solver(self._inputs(known), known[-1] if self.by_sample else 0.0)
 
     def _with(
         self, outputs: Mapping[str, Array], known: list[Value], shape: tuple[int, ...]

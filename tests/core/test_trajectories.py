@@ -8,7 +8,7 @@ from outlast_core.context import Context
 from outlast_core.model.evaluator import Evaluator
 from outlast_core.model.inputs import Inputs
 from outlast_core.model.trajectories import trajectory_grid, true_calls, worst_margins
-from tests.studies import Simulator, analyze, assert_holds, build, study
+from tests.studies import Simulator, analyze, assert_holds, build, normal, study
 
 SIZE = {"distribution": "lognormal", "mean": 1, "cov": 0.3}
 STORMS = {"kind": "pulse", "rate": 2, "duration": 0.003, **SIZE}
@@ -109,3 +109,18 @@ def test_fixed_instants_see_only_the_pulses_that_act_at_them(simulated):
         del fields["model"]
         fields["define"] = {"D": "S"}
     assert_holds(solved(fields, echo).system, -np.expm1(-4 * 2 * 0.05))
+
+
+@pytest.mark.parametrize("method", ["kriging", "meta_is"])
+def test_a_trajectorys_noise_does_not_raise_its_peak(method):
+    """The greatest of many noisy values is too great, for a fit and for a true call alike."""
+    noise = np.random.default_rng(0)
+
+    def noisy(x, t):
+        return {"y": x + np.sin(np.pi * t) + 0.05 * noise.standard_normal(len(t))}
+
+    model = {"inputs": ["x", "t"], "outputs": ["y"], "trajectory": True}
+    fields = study({"x": normal()}, "y > 3.5", end=1, model=model, analysis={"method": method})
+    fields["analysis"]["tolerance"] = 0.15
+    result = analyze(fields, simulator=Simulator(noisy))
+    assert result.system.pf == pytest.approx(stats.norm.sf(2.5), rel=0.08)

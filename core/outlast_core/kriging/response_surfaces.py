@@ -24,6 +24,7 @@ from outlast_core.model.surrogates import ErrorSource, Findings, Prediction
 COLLAPSE, NO_ANSWER = "the collapse", "the lack of an answer"  # no output can have such a name
 _NOTABLE_NOISE = 2e-3  # of the output's spread
 _POINTS_PER_AXIS_FOR_NOISE = 4  # with fewer, noise cannot be told from what is yet to be learnt
+_WINDOWS_IN_A_LIFE = 8  # each about as long as the shortest peak that exploration looks for
 _TESTS_PER_NEAR_POINT = 2  # learning makes about as many calls elsewhere, to explore
 
 
@@ -134,6 +135,19 @@ class ResponseSurfaces:
                     jumped, np.nan, model.regressor.residuals(points, values)
                 )
         return residuals
+
+    def without_noise(self, answer: Answer) -> Array:
+        """A trajectory's outputs. The least margin of noisy ones would be that of the noise, and
+        fall with every further instant. So what the fit leaves of them is averaged over time."""
+        outputs, points = answer.outputs.copy(), self.axes.of_points(answer.inputs)
+        window = np.ones(max(len(outputs) // _WINDOWS_IN_A_LIFE, 1))
+        counts = np.convolve(np.ones(len(outputs)), window, "same")
+        for name in self.findings().noise:
+            regressor, column = self.regressors[name], self.box.outputs.index(name)
+            predicted = regressor.output(regressor.mean(points))
+            left = np.convolve(outputs[:, column] - predicted, window, "same") / counts
+            outputs[:, column] = predicted + left
+        return outputs
 
     def findings(self) -> Findings:
         noise, difficulties = {}, []

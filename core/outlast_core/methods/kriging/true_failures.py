@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from outlast_core.arrays import Array, Mask
+from outlast_core.kriging.response_surfaces import ResponseSurfaces
 from outlast_core.methods.base import Run
 from outlast_core.methods.learning.error_bound import ErrorBound
 from outlast_core.model.black_box import collapsing_inequalities, inequalities
@@ -47,6 +48,8 @@ class TrueFailures:
         predicted = self._with_system([margin.min(axis=1) for margin in margins]) < 0
         answers = self._called(true_calls(self._evaluator, inputs, u, self._parts))
         outputs = [answer.outputs for answer in answers]
+        if isinstance(self._surrogate, ResponseSurfaces):
+            outputs = [self._surrogate.without_noise(answer) for answer in answers]
         worst = worst_margins(self._evaluator, inputs, u, outputs, parts=self._parts)
         return np.where(np.isnan(worst), predicted, worst < 0), predicted
 

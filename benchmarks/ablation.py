@@ -35,6 +35,7 @@ OFF: dict[str, Any] = {
     "least_coherence": 0.0,
     "coherence_at_kinks": 0.0,
     "coherence_at_bounds": 0.0,
+    "last_effort": 1,
     "confirm_below": math.inf,
     "least_explored_share": math.inf,
     "least_share_to_finish": math.inf,

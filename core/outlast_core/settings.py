@@ -82,6 +82,8 @@ class Settings:
     # more often than they feign them, so the second applies upwards.
     least_error: float = 0.4
     least_error_at_kinks: float = 1.2
+    # Learning ends on so many times the realizations of a step, if those are few.
+    last_effort: int = 4
     # The bound is itself sampled. Without this, its scatter would restart learning that is done.
     leeway: float = 1.2
 

@@ -154,3 +154,13 @@ def test_a_budget_that_ends_among_the_first_calls_claims_nothing():
     result = solve(fields(analysis={"max_calls": 4}), wear)
     assert (result.stop_reason, result.model_calls) == ("max_calls", 4)
     assert (result.system.pf_lower, result.system.pf_upper) == (0, 1)
+
+
+def test_memory_is_noticed_in_an_output_that_comes_to_rest_early():
+    def early_wear(k, S, t):
+        return wear(k, S * (t < 0.3 * t[-1]), t)
+
+    method = AdaptiveKriging(
+        Run(build(fields("y > 0.45")), Context(1, simulator=InProcessSimulator(early_wear, ["y"])))
+    )
+    assert method.limit_state_function({}).learnt_memory

@@ -101,3 +101,19 @@ def test_a_response_that_is_nearly_always_flat_gives_no_wild_fit():
 def test_a_way_to_fail_is_found_along_one_of_nine_inputs():
     outcome = run(40010, "smooth", "kriging")
     assert (outcome.crash, outcome.converged, outcome.pf.held) == ("", True, True)
+
+
+@pytest.mark.parametrize(
+    ("seed", "kind", "route"),
+    [
+        pytest.param(70030, "smooth", "kriging", id="a steep branch that few realizations show"),
+        pytest.param(70013, "rough", "point", id="a square beyond a floor"),
+        pytest.param(70021, "rough", "meta_is", id="true calls beside a fairly sure region"),
+        pytest.param(70026, "memory", "samples_reused", id="earlier runs far from the limit"),
+        pytest.param(624, "memory", None, id="damage in few lives"),
+    ],
+)
+def test_a_hard_study_converges_near_its_truth(seed, kind, route):
+    outcome = run(seed, kind, route)
+    assert (outcome.crash, outcome.converged) == ("", True)
+    assert abs(outcome.pf.error) < 1.5 * outcome.tolerance

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from benchmarks.field_studies import load
+from benchmarks.generated import run
 from benchmarks.in_process import CallLog
 from tests.core.test_memory import fields, pf_of_wear, solve, spread_of_total, total, wear
 from tests.studies import assert_holds
@@ -81,3 +82,14 @@ def test_a_coarse_integrator_is_given_shorter_steps():
     result = solve(study, growth, log=log)
     assert len(log.evaluations[-1].inputs["t"]) > 2000
     assert_holds(result.system, stats.norm.sf(1.2, 1, spread_of_total(1)), slack=1)
+
+
+def test_a_state_at_rest_does_not_follow_the_surrogates_rounding():
+    """Until the first pulse, the state and its true rate are exactly zero."""
+    outcome = run(70011, "memory", "coupled", analysis={"tolerance": 0.3})
+    assert (outcome.crash, outcome.pf.held) == ("", True)
+
+
+def test_on_fixed_instants_a_period_holds_the_failures_of_its_own_nodes():
+    """Of 20 periods, some hold one of the 27 nodes and some two."""
+    assert abs(run(70016, "memory", "grid").period.error) < 0.08

@@ -139,11 +139,16 @@ def _exact_evidence(g: LimitStateFunction, u: Array) -> Array:
     return np.where(kept, evidence.weights, 0)
 
 
+def has_small_levels(g: LimitStateFunction) -> bool:
+    """Since each realization is dear."""
+    return bool(g.study.processes or g.study.states or g.grid.events)
+
+
 def _stratified(
     g: LimitStateFunction, goals: Goals, rng: np.random.Generator, known_error: float, effort: int
 ) -> tuple[Array, Array, Array]:
     inputs, modes = g.inputs, len(goals.floors)
-    size = PROCESS_LEVEL if g.study.processes or g.study.states or g.grid.events else TIMED_LEVEL
+    size = PROCESS_LEVEL if has_small_levels(g) else TIMED_LEVEL
     size = level_size(g, effort * (STATIC_LEVEL if g.nodes == 1 else size))
     first = Importance((), np.zeros(0), widened=_WIDENED_SHARE * (inputs.leading <= _FEW_INPUTS))
     start = Sample.join(list(first.replicate(g, size, rng)))
@@ -159,7 +164,8 @@ def _stratified(
         floor = size * least_errors[mode] / _PER_ALLOWED_ERROR
         floor = max(floor, known_error / _PER_KNOWN_ERROR)
         floor = counted * floor or smallest_probability(g.study)
-        *outer, inner = subset_levels(g, mode, start, rng, floor).strata
+        even = inputs.size == inputs.leading  # the numbers of a path are plainly random
+        *outer, inner = subset_levels(g, mode, start, rng, floor, evenly_spread=even).strata
         # A limit state without a goal of its own is judged on the system's realizations.
         columns = (np.arange(modes) == mode) | (~wanted & (mode == np.flatnonzero(wanted)[-1]))
         shared = [index for index, sample in enumerate(samples) if sample is start]

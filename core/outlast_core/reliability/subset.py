@@ -21,7 +21,7 @@ _FEWEST_CHAINS = 8
 _ACCEPTANCE = 0.4  # near the best rate for such chains, 0.44
 _FIRST_STEP = 0.6  # as in Papaioannou et al.
 _LEAST_GAIN = 0.5  # a level that keeps more of the probability shows that the margin has a floor
-_EVEN_SAMPLE_WORTH = 6  # unequal weights come from evenly spread samples, of which fewer will do
+_EVEN_SAMPLE_WORTH = 6  # times that of a random one
 _MOST_NUMBERS = 2**23  # standard normal numbers held in one level
 
 
@@ -78,13 +78,19 @@ def subset_levels(
     start: Sample,
     rng: np.random.Generator,
     floor: float | None = None,
+    *,
+    evenly_spread: bool = True,
 ) -> SubsetLevels:
-    """Sets levels as it goes, until most samples fail, the margin stops falling, or `floor`."""
+    """Sets levels as it goes, until most samples fail, the margin stops falling, or `floor`.
+
+    A `start` with unequal weights is taken to be `evenly_spread`, so that fewer will do.
+    """
     floor = smallest_probability(g.study) if floor is None else floor
     strata, levels, sample, step = [], [], start, _FIRST_STEP
     while sample.weights.sum() > floor and g.inputs.size:
         margins = failure_margin(sample.worst[:, mode])
-        threshold = _next_threshold(margins, sample.weights)
+        even = evenly_spread and bool(np.ptp(sample.weights))
+        threshold = _next_threshold(margins, sample.weights, even)
         inside = margins < threshold
         if not inside.any() or sample.weights[inside].sum() > _LEAST_GAIN * sample.weights.sum():
             break
@@ -94,15 +100,12 @@ def subset_levels(
     return SubsetLevels(mode, [*strata, sample], tuple(levels), float(sample.weights.sum()))
 
 
-def _next_threshold(margins: Array, weights: Array) -> float:
+def _next_threshold(margins: Array, weights: Array, even: bool) -> float:
     """The lowest, down to zero, that leaves enough samples below it to start the chains from."""
     order = np.argsort(margins)
     effective = np.cumsum(weights[order]) ** 2 / np.cumsum(weights[order] ** 2)
-    enough = len(margins) // (_CHAIN if np.ptp(weights) == 0 else _EVEN_SAMPLE_WORTH * _CHAIN)
-    if (
-        np.ptp(weights)
-        and effective[max(int(np.sum(margins < 0)) - 1, 0)] > enough / _EVEN_SAMPLE_WORTH
-    ):
+    enough = len(margins) // (_CHAIN * (_EVEN_SAMPLE_WORTH if even else 1))
+    if even and effective[max(int(np.sum(margins < 0)) - 1, 0)] > enough / _EVEN_SAMPLE_WORTH:
         return 0.0
     last_short = int(np.flatnonzero(effective <= enough + 0.5).max(initial=0))
     return max(float(margins[order[: last_short + 2][-1]]), 0.0)

@@ -55,6 +55,10 @@ class PathErrorEstimator:
             self.latest, self._measured = self._assessed(g, goals, tests), asked
         return self.latest.bound
 
+    def second_opinion(self, bound: ErrorBound, tests: int) -> ErrorBound | None:
+        """Each branch has lives of its own, which are kept from step to step."""
+        return None
+
     def on_fresh_realizations(self, bound: ErrorBound, tests: int) -> ErrorBound:
         """A call teaches no more of the life that it lies on than of any other."""
         return bound

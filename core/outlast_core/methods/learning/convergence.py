@@ -108,6 +108,12 @@ class Convergence:
             gaps=large_gaps(bound, settings) if accurate and self._final else None,
         )
 
+    def revised(self, bound: ErrorBound, pending: Sequence[Request]) -> ConvergenceState:
+        """With a better measure of the error in place of the last."""
+        for course in (self._excesses, self._true_calls, self._totals):
+            course.pop()
+        return self.state(bound, self._calls.pop(), pending)
+
     def _note_accuracy(self, excess: float) -> bool:
         self._was_accurate = excess <= (self._settings.leeway if self._was_accurate else 1)
         self._steps_without_progress += 1

@@ -16,6 +16,7 @@ from outlast_core.reliability.misclassification import (
     SMALLEST_PF,
     Classification,
     classify,
+    has_small_levels,
     reclassify,
 )
 from outlast_core.reliability.resolution import resolved
@@ -73,6 +74,17 @@ class ErrorEstimator:
             return bound
         return self._drawn(bound.g, bound.surrogate, bound.goals, tests, bound)
 
+    def second_opinion(self, bound: ErrorBound, tests: int) -> ErrorBound | None:
+        """On more realizations, where those of a step are few. They often miss a steep way to
+        fail, and learning would end at the first step at which they do. None if they are enough."""
+        g, usual, wanted = bound.g, self._effort, self._settings.last_effort
+        if usual >= wanted or not has_small_levels(g) or not self._has_room_for(wanted, g):
+            return None
+        self._effort = wanted
+        second = self._drawn(g, bound.surrogate, bound.goals, tests, None)
+        self._effort = min(2 * usual, wanted) if second.excess > _FAR_FROM_DONE else usual
+        return second
+
     def _thinned(self, bound: ErrorBound) -> Array:
         """Factors on the weights, by Russian roulette. To search a life over time is costly, and
         a few serve to choose calls: those that hold the error, those that fail, and some others."""
@@ -96,13 +108,16 @@ class ErrorEstimator:
         known_error = 0.0 if last is None else float(last.above[goals.wanted].min())
         sample = classify(g, surrogate, goals, self._rng, known_error, self._effort)
         self._last, self._reuses = self._bounded(g, surrogate, goals, sample, tests), 0
-        if last is not None and _disagree(last, self._last) and self._may_double_effort(g):
+        if (
+            last is not None
+            and _disagree(last, self._last)
+            and self._has_room_for(2 * self._effort, g)
+        ):
             self._effort *= 2
             return self._drawn(g, surrogate, goals, tests, last)
         return self._last
 
-    def _may_double_effort(self, g: LimitStateFunction) -> bool:
-        effort = 2 * self._effort
+    def _has_room_for(self, effort: int, g: LimitStateFunction) -> bool:
         return effort <= _MOST_EFFORT and CallFootprint.of(g.study).has_room_for(effort)
 
     def _bounded(

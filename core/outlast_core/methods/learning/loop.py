@@ -5,7 +5,7 @@ surrogate model, the initial design, the acquisition, the validation and the sto
 iteration, or step, with the sections of docs/theory.md in brackets:
 
 1. Draw weighted realizations, classify them on the surrogate, and bound the error of Pf (6).
-2. Ask the stopping rule whether that is good enough (7.1).
+2. Ask the stopping rule whether that is good enough (7.1). If so, ask again on more realizations.
 3. If not, have the acquisition propose calls (7.2, 7.3), and start them.
 4. Wait for answers, and let the validation score the surrogate on them before it learns them (6.1).
 5. Fit the surrogate to all the answers (5).
@@ -71,9 +71,14 @@ class LearningLoop:
         while most_steps is None or steps < most_steps * self._answers_per_batch:
             bound = self._error_bound(design, goals)  # step 1
             state = convergence.state(bound, self._learnt, calls.pending)
-            self._report(state)
 
             ending = self._reason_to_end(state)  # step 2
+            last = ending == "met" and state.accurate and state.final and not calls.pending
+            if last and (second := self._estimator.second_opinion(bound, self._tests)):
+                bound, state = second, convergence.revised(second, calls.pending)
+                ending = self._reason_to_end(state)
+            self._report(state)
+
             if not ending:
                 activity.begin("choosing calls")
                 try:

@@ -60,7 +60,7 @@ class PublishedMethod(LearningMethod):
             validation=NoValidation(),
             stopping_rule=rule,
             calls=calls,
-            settings=replace(settings, calls_per_request=_MOST_POINTS),
+            settings=replace(settings, calls_per_request=_MOST_POINTS, last_effort=1),
         )
 
     def learning_goals(self, goals: Goals) -> Goals:

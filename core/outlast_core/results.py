@@ -187,3 +187,4 @@ class Progress:
     design: Mapping[str, float] = field(default_factory=dict)
     calls_remaining: int | None = None
     seconds_remaining: float | None = None  # for the host to fill in: the core reads no clock
+    activity: str = ""  # likewise, from what `Monitor.working` has heard

@@ -2,6 +2,7 @@
 
 import threading
 import time
+from dataclasses import replace
 
 from outlast.v1 import result_pb2
 from outlast_core.activity import Activity
@@ -48,6 +49,5 @@ class Reporter:
         now, self._unsent = time.monotonic(), False
         pause = _PAUSE_PER_AGE * (now - self._started)
         self._next_report = now + min(max(_SHORTEST_PAUSE, pause), _LONGEST_PAUSE)
-        message = fill(result_pb2.Progress(), self._latest)
-        message.activity = activity
-        server.send("progress", message)
+        progress = replace(self._latest, activity=activity)
+        server.send("progress", fill(result_pb2.Progress(), progress))

@@ -23,7 +23,7 @@ from outlast_core.model.surrogates import ErrorSource, Findings, Prediction
 from outlast_core.parallel import slices
 
 _LARGEST_ERROR = 1.0  # ranges of the output; a larger one says no more
-_NOTABLE_ERROR = 3e-3
+_NOTABLE_ERROR, _GROSS_ERROR = 3e-3, 0.15
 
 
 def source_of(index: int) -> str:
@@ -38,6 +38,12 @@ class Correction:
     inflation: float
     least_unit: float  # where the formula is flat, an error of the outputs still counts so much
     depth: float  # that of `Records.depths`
+
+    @property
+    def tests(self) -> int:
+        """What its errors count for in eq. 6.5. Gross ones are too far from normal to average out."""
+        errors = self.process.values
+        return len(errors) if errors.std() < _GROSS_ERROR else 1
 
     def predict(self, case: WorstCase) -> tuple[Array, Array]:
         """(lives,): what to add to the margin, and the standard deviation of that."""
@@ -132,7 +138,7 @@ class DynamicSurrogate:
             features = np.vstack([run.worst_cases[index].features for run in runs])
             loading = (leaves == index) & ~by_collapse
             source = _source(correction.process, np.nan_to_num(features), 1.0 * loading)
-            sources.append(replace(source, most_tests=len(correction.process.values)))
+            sources.append(replace(source, most_tests=correction.tests))
         unanswered = leaves == len(self.dynamics.inequalities)
         for region, loading in ((self.collapse, by_collapse), (self.no_answer, unanswered)):
             if region:

@@ -41,7 +41,7 @@ class Correction:
 
     @property
     def tests(self) -> int:
-        """What its errors count for in eq. 6.5. Gross ones are too far from normal to average out."""
+        """What its errors count for in eq. 6.5. Gross ones are too skewed to average out."""
         errors = self.process.values
         return len(errors) if errors.std() < _GROSS_ERROR else 1
 

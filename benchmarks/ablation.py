@@ -34,6 +34,7 @@ OFF: dict[str, Any] = {
     "tail_weight": 0.0,
     "least_coherence": 0.0,
     "coherence_at_kinks": 0.0,
+    "coherence_if_loose": 0.0,
     "coherence_at_bounds": 0.0,
     "last_effort": 1,
     "confirm_below": math.inf,

@@ -70,6 +70,8 @@ class Settings:
     least_coherence_of_noise: float = 1.2
     # c0 of (6.5). A smooth fit rounds a kink off to one side, so its errors there do not cancel.
     coherence_at_kinks: float = 0.5
+    # The same for a fit with a far nugget, which flattens every peak alike.
+    coherence_if_loose: float = 0.75
     # The same for a response with a floor or a ceiling. It bends sharply on the way there, and a
     # fit lags behind it all along the limit.
     coherence_at_bounds: float = 1.0

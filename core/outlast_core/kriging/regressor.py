@@ -82,6 +82,11 @@ class Regressor(ABC):
         return False
 
     @property
+    def loose(self) -> bool:
+        """Whether the fit misses values that are far from the limit."""
+        return False
+
+    @property
     def time_scale(self) -> float:
         """The shortest time over which it changes, as a part of the life."""
         return 0.1

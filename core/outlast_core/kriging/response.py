@@ -85,9 +85,12 @@ class Response(Regressor):
 
     @property
     def kinked(self) -> bool:
+        return self.loose or self.process.hyper.kernel is not SQUARED_EXPONENTIAL
+
+    @property
+    def loose(self) -> bool:
         process = self.process
-        loose = process.hyper.far_nugget * process.variance > (_LOOSE * self.spread) ** 2
-        return loose or process.hyper.kernel is not SQUARED_EXPONENTIAL
+        return process.hyper.far_nugget * process.variance > (_LOOSE * self.spread) ** 2
 
     @property
     def time_scale(self) -> float:

@@ -211,7 +211,9 @@ def _error_source(source: Regressor | Classifier, points: Array, loading: Array)
     if isinstance(source, Classifier):
         return found
     most_tests = _TESTS_PER_NEAR_POINT * max(source.points_near_a_limit, 1)
-    return replace(found, censored=bool(source.data.sides.any()), most_tests=most_tests)
+    return replace(
+        found, loose=source.loose, censored=bool(source.data.sides.any()), most_tests=most_tests
+    )
 
 
 def _is_noisy(regressor: Regressor) -> bool:

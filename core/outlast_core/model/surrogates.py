@@ -34,6 +34,7 @@ class ErrorSource:
     loading: Array
     information: Array | float = 1.0  # the part of its variance that a call at each point removes
     kinked: bool = False  # whether it rounds kinks off, and so errs to one side along them
+    loose: bool = False  # whether it may miss values far from the limit, and so flattens peaks
     censored: bool = False  # whether some of its values are only bounds, which all pull one way
     most_tests: float = np.inf  # that its calls can count for; those far from the limit test little
 

@@ -157,6 +157,7 @@ def _coherence(
         noise += float(loading * source.loading @ (1 - source.correlation.diagonal()))
         own = max(
             source.kinked * settings.coherence_at_kinks,
+            source.loose * settings.coherence_if_loose,
             source.censored * settings.coherence_at_bounds,
         )
         one_sided += own * float(loading * source.loading @ source.correlation.diagonal())

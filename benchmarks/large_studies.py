@@ -85,11 +85,10 @@ class _TimeIsUp(Exception):
 
 
 def measured(study: dict[str, Any], seconds: float) -> tuple[float, float, str]:
-    """The longest time without a report or a call, the peak in MB, and the last report."""
+    """The longest time without a report, the peak in MB, and the last report."""
     news, peak, last = [time.monotonic()], 0, ""
 
     def model(**inputs: Any) -> dict[str, Any]:
-        news.append(time.monotonic())
         total = sum(x for name, x in inputs.items() if name != "t") / np.sqrt(len(inputs))
         names = study["model"]["outputs"]
         return {name: total + np.sin(inputs["x0"] + k) / 5 for k, name in enumerate(names)}

@@ -15,6 +15,7 @@ from outlast_server import settings
 from outlast_server.jobs import maintenance, run, slots
 from outlast_server.jobs.slots import Slots
 from tests.server.support import (
+    answer_to,
     cancel,
     counted_study,
     endless_study,
@@ -25,6 +26,7 @@ from tests.server.support import (
     get,
     listed,
     refusal,
+    reserve,
     result,
     submit,
     work,
@@ -215,4 +217,13 @@ def test_a_long_step_says_what_it_is_doing(line, real_core):
     reports = (each.event.progress for each in line.watch(job))
     first = next(progress for progress in reports if "operation" in progress.activity)
     assert first.stage in ("preparing", "learning")
+    cancel(line, job)
+
+
+def test_a_batch_that_is_out_counts_down_its_runs(line, monkeypatch):
+    monkeypatch.setattr(run, "_SECONDS_TO_PARK", 0.02)
+    job = submit(line, counted_study(4, batch=4))
+    wait_until(lambda: get(line, job).awaited_evaluations == 4)
+    line.answer([answer_to(reserve(line, job)[0])])
+    wait_until(lambda: get(line, job).progress.activity == "waiting for 3 more simulator runs")
     cancel(line, job)

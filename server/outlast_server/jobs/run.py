@@ -128,15 +128,31 @@ class Run:
     async def _wait_or_park(self, *, needs_all: bool) -> None:
         shared = self._shared
         self._answered = shared.leases.expect(self._job, needs_all=needs_all)
+        awaited = self._awaited()
         with shared.slots.waiting(self._job.owner):
             while not self._answered.is_set():
                 try:
                     async with asyncio.timeout(_SECONDS_TO_PARK):
                         await self._answered.wait()
                 except TimeoutError:
+                    if 0 < self._awaited() < awaited:
+                        awaited = self._awaited()
+                        self._report_awaited(awaited)
                     if shared.slots.crowded:
                         raise StartOver from None
         self._pace.note_workers(self._connected_workers())
+
+    def _awaited(self) -> int:
+        return len(self._shared.leases.demands.get(self._job.id, ()))
+
+    def _report_awaited(self, runs: int) -> None:
+        """The core hears of a batch only when all of it is answered."""
+        jobs, progress = self._shared.jobs, Progress()
+        if latest := jobs.latest_progress(self._job):
+            progress.CopyFrom(latest.progress)
+        progress.activity = f"waiting for {runs:,} more simulator run{'s' * (runs > 1)}"
+        jobs.add_event(self._job, pb.JobEvent(progress=progress))
+        self._shared.changes.announce(self._job.id)
 
     def _connected_workers(self) -> int:
         return sum(worker.capacity for worker in self._shared.leases.workers_of(self._job))

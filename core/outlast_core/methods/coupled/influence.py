@@ -30,7 +30,10 @@ _MOST_LIVES, _FEWEST_LIVES = 192, 48
 # An error is magnified until it changes the logarithm of the probability by this, which is enough
 # lives to count. It is at least as many standard deviations as the interval must reach.
 _CHANGE, _LEAST_STEP, _MOST_STEP = 0.35, 2.0, 10.0
-_STEP_SERVES = 2.5  # the factor by which a step may be off
+# But a step that saves nearly all the lives shows only that the error is at least so large. It is
+# shortened to change the logarithm by this.
+_MOST_CHANGE = 0.7
+_STEP_SERVES, _STEPS_TRIED = 2.5, 4  # the first is the factor by which a step may be off
 
 
 @dataclass(frozen=True)
@@ -108,11 +111,12 @@ class InfluenceMeter:
 
         key, both_ways = (trial.failures.mode, trial.failures.branch, name), np.eye(len(errors))
         both_ways = np.vstack([0 * both_ways[:1], both_ways, -both_ways])
-        for _ in range(2):
+        for _ in range(_STEPS_TRIED):
             step = self._steps.get(key, _LEAST_STEP)
             up, down = np.split(trial.log_shares(errors.mixed(step * both_ways)) / step, 2, axis=1)
             change = max(np.abs(up + down).max(), 1e-9)
-            self._steps[key] = float(np.clip(_CHANGE / change, _LEAST_STEP, _MOST_STEP))
+            least = min(_LEAST_STEP, _MOST_CHANGE / change)
+            self._steps[key] = float(np.clip(_CHANGE / change, least, _MOST_STEP))
             if abs(np.log(self._steps[key] / step)) < np.log(_STEP_SERVES):
                 break
         # Of the failures, less that of the divisor.

@@ -1,5 +1,6 @@
 """What the calls have shown of one response, and which of its values are only bounds."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -60,7 +61,7 @@ class Data:
                 levels[self.sides == side] = side * (saturated + nearest) / 2
         return levels
 
-    def distances(self, warp: Warp, warped: Array) -> Array:
+    def distances(self, warp: Callable[[Array], Array], warped: Array) -> Array:
         """From each warped value to the nearest limit."""
         if not len(self.limits):
             return np.zeros(len(warped))

@@ -19,7 +19,7 @@ __all__ = ["GaussianProcess", "Hyperparameters", "inverse_cholesky"]
 
 _LONGEST_DELAY = 12.0  # lengths; exp(this^2) is still a double
 _NEGLIGIBLE_DISTANCE = 9.0  # lengths, beyond which the squared exponential is below rounding
-_BLOCK_NUMBERS = 2**15  # correlations worked on at once: they fit a core's own cache
+_BLOCK_NUMBERS = 2**17  # correlations at once: few enough for the cache, and enough for two threads
 _FEWEST_ROWS = 256  # of a block, for its matrix products to be efficient
 # Rounding may be this part of the error at the best known tenth of the training points, and this
 # part of the values' spread. Being noise, it then moves a Pf of 1e-6 by about a hundred-thousandth.

@@ -64,11 +64,7 @@ class Regressor(ABC):
     @property
     def points_near_a_limit(self) -> int:
         """All of them, if no limit is known."""
-        values, limits = self.limit(self.data.values), self.data.limits
-        if not len(limits):
-            return len(values)
-        low, high = self.limit(limits).T[:, :, None]
-        distances = np.maximum(low - values, values - high).min(axis=0)
+        distances = self.data.distances(self.limit, self.limit(self.data.values))
         return int(np.sum(distances <= _NEAR * self.spread))
 
     @property

@@ -34,7 +34,7 @@ class SurfaceMargins:
         return replace(self, screening=False)
 
     @property
-    def gridless(self) -> bool:
+    def takes_any_instants(self) -> bool:
         """Whether each path may have instants of its own. A bound is interpolated along a grid."""
         return not self.shift
 

@@ -29,6 +29,13 @@ STATIC_LEVEL, TIMED_LEVEL, PROCESS_LEVEL = 4096, 2048, 768
 _ROOM_FOR_LARGER_LEVELS = 200 << 20  # bytes; a study's estimate counts only the usual ones
 
 
+def usual_level(study: Study, *, events: bool = False) -> int:
+    """The realizations in a level of the error bound. `events` are those of the time grid."""
+    if not study.time:
+        return STATIC_LEVEL
+    return PROCESS_LEVEL if study.processes or study.states or events else TIMED_LEVEL
+
+
 @dataclass(frozen=True)
 class CallFootprint:
     """Sizes are in bytes."""
@@ -91,10 +98,7 @@ class CallFootprint:
         return sum(x in study.targets or x in study.cost.failure for x in study.limit_states)
 
     def error_bound(self) -> int:
-        study = self.study
-        level = TIMED_LEVEL if study.time else STATIC_LEVEL
-        level = PROCESS_LEVEL if study.processes or study.states else level
-        scores = (self.goals + 1) * level * len(study.modes)
+        scores = (self.goals + 1) * usual_level(self.study) * len(self.study.modes)
         return _BYTES_PER_SCORE * scores if self.fitted_outputs else 0
 
     def has_room_for(self, effort: int) -> bool:

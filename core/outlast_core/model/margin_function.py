@@ -86,7 +86,8 @@ class MarginFunction:
     @property
     def follows_edges(self) -> bool:
         """Whether pulses act just when they do, and are not shown at the nodes."""
-        free = isinstance(self.margins, FormulaMargins) or getattr(self.margins, "gridless", False)
+        free = isinstance(self.margins, FormulaMargins)
+        free = free or getattr(self.margins, "takes_any_instants", False)
         plain = free and not (self.has_memory or self.bridged)
         return plain and self.inputs.pulsed and self.grid.continuous
 

@@ -94,12 +94,11 @@ class Populations:
             # Even if these designs fail often, the one sought may not.
             if fitted or limits is not ONE_PRICE:
                 sampler = Importance(tuple(parts), np.zeros(len(goals.floors)), _WIDENED)
+                limits = ROUGH if limits is ROUGH else FINE  # failure is not common after all
             if isinstance(sampler, Importance) and responses:
                 sampler = ResponseImportance.pooled(sampler, responses)
         if not first.inputs.size:
             return Population(sampler, 1, self._seed)
-        if limits is ONE_PRICE and sampler is not None:
-            limits = FINE
         affordable = factor * limits.points / (first.nodes + first.inputs.size / _NUMBERS_PER_POINT)
         count = np.clip(min(needed, affordable), limits.fewest, factor * limits.most)
         return Population(sampler, 2 ** round(np.log2(count)), self._seed)

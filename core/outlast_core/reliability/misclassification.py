@@ -7,7 +7,7 @@ from scipy import special
 
 from outlast_core.arrays import Array, Indices, Mask
 from outlast_core.model.black_box import observes_model
-from outlast_core.model.call_footprint import PROCESS_LEVEL, STATIC_LEVEL, TIMED_LEVEL
+from outlast_core.model.call_footprint import PROCESS_LEVEL, STATIC_LEVEL, usual_level
 from outlast_core.model.limit_state import LimitStateFunction
 from outlast_core.model.surrogates import Surrogate
 from outlast_core.model.updating.inputs import UpdatedInputs
@@ -141,15 +141,18 @@ def _exact_evidence(g: LimitStateFunction, u: Array) -> Array:
 
 def has_small_levels(g: LimitStateFunction) -> bool:
     """Since each realization is dear."""
-    return bool(g.study.processes or g.study.states or g.grid.events)
+    return _usual_level(g) == PROCESS_LEVEL
+
+
+def _usual_level(g: LimitStateFunction) -> int:
+    return STATIC_LEVEL if g.nodes == 1 else usual_level(g.study, events=bool(g.grid.events))
 
 
 def _stratified(
     g: LimitStateFunction, goals: Goals, rng: np.random.Generator, known_error: float, effort: int
 ) -> tuple[Array, Array, Array]:
     inputs, modes = g.inputs, len(goals.floors)
-    size = PROCESS_LEVEL if has_small_levels(g) else TIMED_LEVEL
-    size = level_size(g, effort * (STATIC_LEVEL if g.nodes == 1 else size))
+    size = level_size(g, effort * _usual_level(g))
     first = Importance((), np.zeros(0), widened=_WIDENED_SHARE * (inputs.leading <= _FEW_INPUTS))
     start = Sample.join(list(first.replicate(g, size, rng)))
 

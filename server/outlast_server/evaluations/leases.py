@@ -105,6 +105,9 @@ class Leases:
     def is_out(self, job: StoredJob, number: int) -> bool:
         return number in self.demands.get(job.id, ())
 
+    def awaited_runs(self, job: StoredJob) -> int:
+        return len(self.demands.get(job.id, ()))
+
     def is_waiting(self, job_id: str) -> bool:
         """Whether the job can get no further without an answer."""
         return job_id in self.demands and self.demands[job_id].awaited is not None

@@ -128,22 +128,19 @@ class Run:
     async def _wait_or_park(self, *, needs_all: bool) -> None:
         shared = self._shared
         self._answered = shared.leases.expect(self._job, needs_all=needs_all)
-        awaited = self._awaited()
+        awaited = shared.leases.awaited_runs(self._job)
         with shared.slots.waiting(self._job.owner):
             while not self._answered.is_set():
                 try:
                     async with asyncio.timeout(_SECONDS_TO_PARK):
                         await self._answered.wait()
                 except TimeoutError:
-                    if 0 < self._awaited() < awaited:
-                        awaited = self._awaited()
+                    if 0 < (left := shared.leases.awaited_runs(self._job)) < awaited:
+                        awaited = left
                         self._report_awaited(awaited)
                     if shared.slots.crowded:
                         raise StartOver from None
         self._pace.note_workers(self._connected_workers())
-
-    def _awaited(self) -> int:
-        return len(self._shared.leases.demands.get(self._job.id, ()))
 
     def _report_awaited(self, runs: int) -> None:
         """The core hears of a batch only when all of it is answered."""

@@ -15,7 +15,7 @@ def job_status(
 ) -> pb.Job:
     """`run` is None for a job that has finished or is paused."""
     status = pb.Job(
-        awaited_evaluations=len(shared.leases.demands.get(job.id, ())),
+        awaited_evaluations=shared.leases.awaited_runs(job),
         queue_position=shared.slots.position(job.id) if run else 0,
         workers=_workers(shared, job) if run else None,
         result_bytes=shared.jobs.result_size(job),

@@ -55,7 +55,7 @@ class PathErrorEstimator:
             self.latest, self._measured = self._assessed(g, goals, tests), asked
         return self.latest.bound
 
-    def second_opinion(self, bound: ErrorBound, tests: int) -> ErrorBound | None:
+    def on_more_realizations(self, bound: ErrorBound, tests: int) -> ErrorBound | None:
         """Each branch has lives of its own, which are kept from step to step."""
         return None
 

@@ -74,16 +74,17 @@ class ErrorEstimator:
             return bound
         return self._drawn(bound.g, bound.surrogate, bound.goals, tests, bound)
 
-    def second_opinion(self, bound: ErrorBound, tests: int) -> ErrorBound | None:
-        """On more realizations, where those of a step are few. They often miss a steep way to
-        fail, and learning would end at the first step at which they do. None if they are enough."""
+    def on_more_realizations(self, bound: ErrorBound, tests: int) -> ErrorBound | None:
+        """None if those of a step are enough. Few often miss a steep way to fail, and learning
+        would end at the first step at which they do."""
         g, usual, wanted = bound.g, self._effort, self._settings.last_effort
         if usual >= wanted or not has_small_levels(g) or not self._has_room_for(wanted, g):
             return None
-        self._effort = wanted
-        second = self._drawn(g, bound.surrogate, bound.goals, tests, None)
-        self._effort = min(2 * usual, wanted) if second.excess > _FAR_FROM_DONE else usual
-        return second
+        sample = classify(g, bound.surrogate, bound.goals, self._rng, effort=wanted)
+        self._last, self._reuses = self._bounded(g, bound.surrogate, bound.goals, sample, tests), 0
+        if self._last.excess > _FAR_FROM_DONE:
+            self._effort = min(2 * usual, wanted)
+        return self._last
 
     def _thinned(self, bound: ErrorBound) -> Array:
         """Factors on the weights, by Russian roulette. To search a life over time is costly, and

@@ -74,8 +74,8 @@ class LearningLoop:
 
             ending = self._reason_to_end(state)  # step 2
             last = ending == "met" and state.accurate and state.final and not calls.pending
-            if last and (second := self._estimator.second_opinion(bound, self._tests)):
-                bound, state = second, convergence.revised(second, calls.pending)
+            if last and (surer := self._estimator.on_more_realizations(bound, self._tests)):
+                bound, state = surer, convergence.revised(surer, calls.pending)
                 ending = self._reason_to_end(state)
             self._report(state)
 

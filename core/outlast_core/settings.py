@@ -27,6 +27,8 @@ class Settings:
     logarithmic_axes: bool = True
     # Matérn kernels (5.2), since a kink makes the squared exponential overconfident.
     rough_kernels: bool = True
+    # Lets time and the other inputs each act alone (5.1), so that a peak is learnt once for all.
+    main_effects: bool = True
     # Lets the fit miss values that are far from the limit (5.4).
     far_nugget: bool = True
     # Lets the height and the timing of a peak depend on the inputs (5.3).
@@ -94,9 +96,13 @@ class Settings:
     explore_below: float = 3.0
     # A call must close this share of the regions to be worth its price (7.4).
     least_explored_share: float = 0.03
-    # In a long run it falls to this for the half-spaces, if a few such calls would close them all.
-    # What is left open is the chance of missing a hidden way to fail.
+    # What is left open of the half-spaces is the chance of missing a hidden way to fail, and the
+    # longer a run, the less one more call adds to its cost. So for them the share falls to the first
+    # number over the count of calls, but not under the second.
+    exploring_price: float = 0.5
     least_share_to_finish: float = 0.01
+    # Whether a call that fails far from every known way to fail is traced to its few inputs.
+    attribution: bool = True
     # The most inputs that one exploring call sets to extremes. More would leave the range in which
     # a simulator is valid.
     most_extremes: int = 10

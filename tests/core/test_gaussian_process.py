@@ -24,6 +24,13 @@ VARIANTS = [
     {"kernel": MATERN32},
     {"temporal": 1, "shear": np.array([0.4, -0.3])},
     {"temporal": 1, "shear": np.array([0.4, -0.3]), "growth": np.array([0.2, -0.1])},
+    {"kernel": MATERN52, "temporal": 1, "main_effects": np.array([3.0, 0.5])},
+    {
+        "temporal": 1,
+        "main_effects": np.array([0.4, 2.0]),
+        "shear": np.array([0.4, -0.3]),
+        "growth": np.array([0.2, -0.1]),
+    },
 ]
 
 

@@ -22,7 +22,7 @@ class CorrelationSum:
     def __init__(
         self, hyper: Hyperparameters, centres: Array, weights: Array, precision: Any = np.float64
     ) -> None:
-        self._kernel, self._groups, self._precision = hyper.kernel, hyper.groups, precision
+        self._hyper, self._groups, self._precision = hyper, hyper.groups, precision
         self._centres = [as_centres(centres[:, each]).astype(precision) for each in self._groups]
         self._weights = weights.astype(precision)
 
@@ -31,18 +31,18 @@ class CorrelationSum:
         table, places = self._by_instant(by_group[-1])
 
         def block_sum(rows: slice) -> Array:
-            correlations = self._factor(by_group[0][rows], 0)
+            factors = [self._factor(by_group[0][rows], 0)]
             if table is not None:
-                correlations *= table.take(places[rows], axis=0)
+                factors.append(table.take(places[rows], axis=0))
             elif len(by_group) > 1:
-                correlations *= self._factor(by_group[1][rows], 1)
-            return correlations @ self._weights
+                factors.append(self._factor(by_group[1][rows], 1))
+            return self._hyper.joined(*factors) @ self._weights
 
         size = max(_BLOCK_BYTES // self._weights.nbytes, _FEWEST_ROWS)
         return np.concatenate([np.zeros(0), *map_on_threads(block_sum, slices(len(points), size))])
 
     def _factor(self, points: Array, group: int) -> Array:
-        return self._kernel.correlation(points @ self._centres[group])
+        return self._hyper.kernel.correlation(points @ self._centres[group])
 
     def _by_instant(self, times: Array) -> tuple[Array | None, Indices]:
         """The factor of time at each distinct instant, and each point's place among those. Points

@@ -111,15 +111,21 @@ class GaussianProcess:
         """The mean at every pair of leading axes (`rows`) and temporal ones, as one product."""
         hyper, known = self.hyper, self._scaled
         leading, temporal = slice(None, rows.shape[1]), slice(rows.shape[1], None)
-        across = hyper.factor(rows / hyper.lengths[leading], known[:, leading]) * self._alpha
-        across *= hyper.amplitude(rows)[:, None]
+        joint, of_leading, of_time = hyper.shares
+        amplitudes = hyper.amplitude(rows)
+        across = hyper.factor(rows / hyper.lengths[leading], known[:, leading])
+        steady = of_leading * amplitudes * (across @ self._alpha)
+        if hyper.main_effects is not None:
+            across = joint * across + of_time
+        across *= self._alpha
+        across *= amplitudes[:, None]
         instants = columns / hyper.lengths[temporal]
         mean: Array
         if hyper.shear is None:
             mean = across @ hyper.factor(instants, known[:, temporal]).T
         else:
             mean = _sheared(across, rows @ hyper.shear, instants[:, 0], known[:, -1])
-        mean += (self.trend + rows @ self._trend_slopes[leading])[:, None]
+        mean += (self.trend + steady + rows @ self._trend_slopes[leading])[:, None]
         mean += columns @ self._trend_slopes[temporal]
         return mean
 

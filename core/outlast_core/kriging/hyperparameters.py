@@ -33,6 +33,8 @@ class Hyperparameters:
     growth: Array | None = None
     # The process variance over that of the values. Only censored values need it to be searched for.
     variance: float = 1.0
+    # The variances of the other axes' effect alone and of time's alone, over that of their joint one.
+    main_effects: Array | None = None
 
     def amplitude(self, points: Array) -> Array:
         if self.growth is None:
@@ -51,7 +53,8 @@ class Hyperparameters:
     def groups(self) -> list[slice]:
         """The axes of each kernel factor."""
         split = len(self.lengths) - self.temporal
-        if self.kernel is SQUARED_EXPONENTIAL or not 0 < split < len(self.lengths):
+        one_factor = self.kernel is SQUARED_EXPONENTIAL and self.main_effects is None
+        if one_factor or not 0 < split < len(self.lengths):
             return [slice(None)]
         return [slice(None, split), slice(split, None)]
 
@@ -68,10 +71,24 @@ class Hyperparameters:
 
     def between(self, a: Array, b: Array) -> Array:
         """The correlation between scaled points."""
-        first, *others = (self.factor(a[:, group], b[:, group]) for group in self.groups)
-        for factor in others:
-            first *= factor
-        return first
+        return self.joined(*(self.factor(a[:, group], b[:, group]) for group in self.groups))
+
+    @property
+    def shares(self) -> list[float]:
+        """Of the variance: the joint effect's, the other axes' alone, and time's alone."""
+        variances = np.append(1, np.zeros(2) if self.main_effects is None else self.main_effects)
+        return [float(x) for x in variances / variances.sum()]
+
+    def joined(self, leading: Array, temporal: Array | None = None) -> Array:
+        """The correlation from its factors, which it may overwrite."""
+        if temporal is None:
+            return leading
+        if self.main_effects is None:
+            return np.multiply(leading, temporal, out=leading)
+        joint, of_leading, of_time = self.shares
+        leading *= joint * temporal + of_leading
+        temporal *= of_time
+        return np.add(leading, temporal, out=leading)
 
     def factor(self, a: Array, b: Array) -> Array:
         """The correlation between scaled points, over whichever axes they have."""

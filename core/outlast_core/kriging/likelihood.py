@@ -23,6 +23,9 @@ _LEVEL_SPREAD = 1.5  # of the normal prior on the mean log length
 _LENGTH_FREEDOM = 3.0  # of the Student-like prior on each log length about that mean
 _SHEAR_PENALTY = 3.0  # nats for each further parameter
 _GROWTH_SPREAD = 0.25  # of its normal prior
+_MAIN_EFFECT_BOUNDS = (1e-2, 1e6)
+_MAIN_EFFECTS_PENALTY = 2.0  # nats
+_MAIN_EFFECT_PENALTY = 0.1  # nats for each factor of e: inputs are presumed to interact with time
 _RATE_UNITS = 3.0  # brings the curvature of shear and growth near that of a log length
 _LARGEST_FAR_ERROR = 0.1  # of the distance from the limit; beyond it, a value's side is unsafe
 _UNFACTORIZABLE = 1e6  # the score of a covariance that rounding has made singular
@@ -107,8 +110,9 @@ def optimized(
 class Posterior:
     """The negative log posterior and its gradient, of hyperparameters shaped `like` these.
 
-    They are packed as log lengths, the four log variances, shear and growth. It keeps the best that
-    it has been asked for, whose sites start the next expectation propagation.
+    They are packed as log lengths, the four log variances, shear, growth and the log main effects.
+    It keeps the best that it has been asked for, whose sites start the next expectation
+    propagation.
     """
 
     def __init__(
@@ -121,12 +125,13 @@ class Posterior:
         variances = [hyper.nugget, hyper.slope, hyper.far_nugget, hyper.variance]
         logarithms = np.log(np.maximum([*hyper.lengths, *variances], 1e-300))
         rates = [_RATE_UNITS * x for x in (hyper.shear, hyper.growth) if x is not None]
-        return np.concatenate([logarithms, *rates])
+        main_effects = [] if hyper.main_effects is None else np.log(hyper.main_effects)
+        return np.concatenate([logarithms, *rates, main_effects])
 
     def unpacked(self, packed: Array) -> Hyperparameters:
         like = self._like
-        sizes = [len(like.lengths), 4, 0 if like.shear is None else len(like.shear)]
-        lengths, variances, shear, growth = np.split(packed, np.cumsum(sizes))
+        sizes = [len(like.lengths), 4, *(0 if x is None else len(x) for x in (like.shear, like.growth))]
+        lengths, variances, shear, growth, main_effects = np.split(packed, np.cumsum(sizes))
         nugget, slope, far_nugget, variance = np.exp(variances).tolist()
         return replace(
             like,
@@ -137,15 +142,17 @@ class Posterior:
             variance=variance,
             shear=None if like.shear is None else shear / _RATE_UNITS,
             growth=None if like.growth is None else growth / _RATE_UNITS,
+            main_effects=None if like.main_effects is None else np.exp(main_effects),
         )
 
     def bounds(self) -> Array:
         axes, variances = len(self._like.lengths), _VARIANCE_BOUNDS.copy()
         if not self._observed.exact_count:
             variances[_VARIANCE] = 1  # sides alone have no scale
-        rates = len(self.packed(self._like)) - axes - len(variances)
+        rates = sum(len(x) for x in (self._like.shear, self._like.growth) if x is not None)
+        main_effects = [np.log(_MAIN_EFFECT_BOUNDS)] * 2 * (self._like.main_effects is not None)
         logarithms = np.log([*[_LENGTH_BOUNDS] * axes, *variances])
-        return np.array([*logarithms, *[(-_RATE_UNITS, _RATE_UNITS)] * rates])
+        return np.array([*logarithms, *[(-_RATE_UNITS, _RATE_UNITS)] * rates, *main_effects])
 
     def __call__(self, packed: Array) -> tuple[float, Array]:
         activity.advance()
@@ -173,11 +180,9 @@ def _likelihood(
     points, values, count = observed.points, observed.standardized, len(observed.values)
     scaled = hyper.scaled(points)
     squares = [np.maximum(squared_distances(scaled[:, g], scaled[:, g]), 0) for g in hyper.groups]
-    correlation = hyper.kernel.correlation(squares[0].copy())
-    for q in squares[1:]:
-        correlation *= hyper.kernel.correlation(q.copy())
-    if hyper.growth is not None:
-        correlation *= np.outer(*[hyper.amplitude(points)] * 2)
+    correlation, *alone = _effects(hyper, points, squares)
+    if alone:
+        correlation += alone[0] + alone[1]
     linear, far_nuggets = hyper.slope * points @ points.T, observed.far_nuggets(hyper)
     prior = correlation + linear
     prior.flat[:: count + 1] += hyper.nugget + far_nuggets
@@ -218,15 +223,35 @@ def _likelihood(
     ]
     # Entry (k, m) is the sum over all pairs of pulls * (x_k - x'_k) * (scaled_m - scaled'_m).
     moments, weighted = np.zeros((points.shape[1],) * 2), weights * correlation
-    for group, q in zip(hyper.groups, squares, strict=True):
-        pulls, x = weighted * hyper.kernel.falloff(q), scaled[:, group]
+    # The terms that each factor enters: all but the other's main effect.
+    terms = [weighted - weights * other for other in alone[::-1]] or [weighted] * len(squares)
+    for group, q, term in zip(hyper.groups, squares, terms, strict=True):
+        pulls, x = term * hyper.kernel.falloff(q), scaled[:, group]
         moments[:, group] = 2 * points.T @ (pulls.sum(axis=1)[:, None] * x - pulls @ x)
     gradient = [moments.diagonal() / hyper.lengths, np.array(by_variances)]
     if hyper.shear is not None:
         gradient.append(moments[:-1, -1] / _RATE_UNITS)
     if hyper.growth is not None:
         gradient.append(weighted.sum(axis=1) @ points[:, : len(hyper.growth)] / _RATE_UNITS)
+    if alone:
+        own = np.array([np.vdot(weights, each) for each in alone])
+        gradient.append((own - np.multiply(hyper.shares[1:], weighted.sum())) / 2)
     return Fit(replace(hyper, variance=variance), float(score), sites), np.concatenate(gradient)
+
+
+def _effects(hyper: Hyperparameters, points: Array, squares: list[Array]) -> list[Array]:
+    """The terms of eq. 5.1 but for the trend: the joint effect, and any main effects."""
+    effects = [hyper.kernel.correlation(q.copy()) for q in squares]
+    if hyper.main_effects is None:
+        effects = [hyper.joined(*effects)]
+    else:
+        products = zip(hyper.shares, [effects[0] * effects[1], *effects], strict=True)
+        effects = [share * each for share, each in products]
+    if hyper.growth is not None:
+        amplitudes = np.outer(*[hyper.amplitude(points)] * 2)
+        for each in effects:
+            each *= amplitudes
+    return effects
 
 
 def _prior(hyper: Hyperparameters, *, sides_only: bool) -> tuple[float, Array]:
@@ -245,6 +270,9 @@ def _prior(hyper: Hyperparameters, *, sides_only: bool) -> tuple[float, Array]:
     if hyper.growth is not None:
         penalty += hyper.growth @ hyper.growth / _GROWTH_SPREAD**2 / 2
         gradient.append(hyper.growth / _GROWTH_SPREAD**2 / _RATE_UNITS)
+    if hyper.main_effects is not None:
+        penalty += _MAIN_EFFECTS_PENALTY + _MAIN_EFFECT_PENALTY * np.log1p(hyper.main_effects).sum()
+        gradient.append(_MAIN_EFFECT_PENALTY * hyper.main_effects / (1 + hyper.main_effects))
     return float(penalty), np.concatenate(gradient)
 
 

@@ -27,6 +27,8 @@ _POWER_STEPS = (1 / 2, 1 / 4)  # the second is tried once the first has gained
 _SHORT = 0.25  # of the usual length: a start from which fine structure can be found
 # The likelihood is flat in a tiny nugget, so a search that starts there would never find noise.
 _FIRST_NUGGET = _FIRST_FAR_NUGGET = 1e-3
+# Time's own effect is first taken to be as brief as a tenth of the life, and the smaller of the two.
+_FIRST_MAIN_EFFECTS, _FIRST_TIME_LENGTH = (300.0, 30.0), 0.35
 # The directions come from the same points as the fit, and with fewer they would fit anything.
 _POINTS_PER_DIRECTION_ENTRY = 3
 _POINTS_PER_RATE = 5  # for each parameter of growth or shear, before it is tried
@@ -158,6 +160,7 @@ def _searched(data: Data, current: Choice, settings: Settings) -> Choice:
         search.try_nearby_powers()
     search.try_kernels()
     if search.has_spare_points:
+        search.try_main_effects()
         search.try_directions()
         search.try_growth_and_shear()
     return search.best
@@ -249,6 +252,21 @@ class _Search:
         for kernel in (SQUARED_EXPONENTIAL, *rough):
             if kernel is not leader.kernel:
                 self._try(replace(leader, kernel=kernel, nugget=Hyperparameters.nugget, shear=None))
+
+    def try_main_effects(self) -> None:
+        """Also of the logarithms, since time often enters as a factor."""
+        if not (self._settings.main_effects and self._temporal and self._leading):
+            return
+        best, main_effects = self.best, np.array(_FIRST_MAIN_EFFECTS)
+        if best.hyper.main_effects is None:
+            self._try(replace(best.hyper, main_effects=main_effects))
+        start = first_guess(self._axes, SQUARED_EXPONENTIAL, self._temporal)
+        start.lengths[self._leading :] = _FIRST_TIME_LENGTH
+        features = replace(best.features, directions=None)
+        warp = next((warp for warp in self._warps if warp.power == 0), best.warp)
+        if warp.power == 0 and self._settings.logarithmic_axes and self._data.variations.any():
+            features = replace(features, variations=self._data.variations)
+        self._try(replace(start, main_effects=main_effects), warp, features)
 
     def try_directions(self) -> None:
         """A ridge or a kink that is oblique to the axes gets an axis of its own."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from outlast_core.arrays import Array, Mask
 from outlast_core.kriging.kernels import squared_distances
+from outlast_core.methods.kriging.attribution import attributing_call
 from outlast_core.methods.kriging.half_spaces import HalfSpaces
 from outlast_core.methods.kriging.visits import Visits
 from outlast_core.methods.learning.convergence import ConvergenceState
@@ -21,7 +22,6 @@ from outlast_core.methods.learning.space import InputSpace, Request
 from outlast_core.settings import Settings
 
 _BOUNDARY_POINTS, _WINDOWS = 128, 25  # regions of each kind
-_CALLS_TO_FINISH = 6  # like the next: if more are needed, the open regions are too many to close
 _NEIGHBOURS = 1 / 4  # of the boundary's points, whose mean gives its direction near each
 _ADVERSE = 0.6  # of the way out to the boundary
 _OPTIONS_AT_A_TIME = 8
@@ -35,13 +35,12 @@ class _Regions:
     open: Mask  # (regions,)
     requests: list[Request]
     closes: Mask  # (regions, requests)
-    to_finish: float = np.inf  # the share that is worth a call, if it is much of what is open
+    least_share: float = np.inf  # that is worth a call, if it is less than for other regions
 
     def shares(self, still_open: Mask, least: float) -> Array:
         """Of all the regions, that each request closes; 0 if that is not worth a call."""
         shares = self.closes[still_open].sum(axis=0) / len(still_open)
-        finishing = (shares >= self.to_finish) & (_CALLS_TO_FINISH * shares >= still_open.mean())
-        return np.where((shares >= least) | finishing, shares, 0)
+        return np.where(shares >= min(least, self.least_share), shares, 0)
 
 
 @dataclass(frozen=True)
@@ -81,7 +80,10 @@ class Exploration:
         least = self._settings.least_explored_share / strictness**3
 
         still_open = [kind.open.copy() for kind in kinds]
-        chosen: list[Request] = []
+        # Each such call rests on the answer to the last.
+        may_attribute = self._settings.attribution and not state.pending
+        attributing = attributing_call(visits, bound) if may_attribute else None
+        chosen = [attributing] if attributing else []
         while len(chosen) < count:
             pairs = zip(kinds, still_open, strict=True)
             shares = [kind.shares(rows, least) for kind, rows in pairs]
@@ -98,9 +100,9 @@ class Exploration:
     ) -> _Regions:
         spaces = HalfSpaces(visits, bound, self._settings, strictness, late=late)
         # The more a run has cost, the less one more call adds to that.
-        least = max(self._settings.least_share_to_finish, 1 / len(self._calls.answers))
+        least = max(self._settings.least_share_to_finish, self._settings.exploring_price / len(self._calls.answers))
         least = min(least, self._settings.least_explored_share) / strictness**3
-        return _Regions(spaces.open, *spaces.candidates(count, least), to_finish=least)
+        return _Regions(spaces.open, *spaces.candidates(count, least), least_share=least)
 
     def _extrapolations(self, visits: Visits, boundary: _Boundary, strictness: float) -> _Regions:
         """Each part of the boundary is an extrapolation until a call lies about as far out."""

@@ -1,8 +1,9 @@
 """Half-spaces in which another way to fail could hide: section 7.3 of docs/theory.md.
 
-Such a way cuts off a half-space, more or less, and few inputs bring it about. One that is thought
-safe is closed by a call in it that does not fail. A call at a corner, with several inputs at their
-extremes, lies in many at once.
+Such a way cuts off a half-space, more or less, and few inputs bring it about. It is closed by a
+call in it that does not fail. A call at a corner, with several inputs at their extremes, lies in
+many at once. But another way to fail often needs a load that drives the known one too, and a call
+that is safe for want of that load proves nothing.
 """
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy import special
 
 from outlast_core.arrays import Array, Indices, Mask
 from outlast_core.methods.kriging.visits import Visits
-from outlast_core.methods.learning.error_bound import ErrorBound
+from outlast_core.methods.learning.error_bound import ErrorBound, draw_by_weight
 from outlast_core.methods.learning.space import Request
 from outlast_core.settings import Settings
 
@@ -18,8 +19,17 @@ _HALF_SPACES, _CORNERS, _NEAREST_POINTS = 768, 170, 85
 _MATTERS = 3.0  # times the error allowed: the probability of a half-space that must not be missed
 _LEAST_RADIUS = 1.5  # standard deviations
 _INPUTS_OF_A_BRANCH = (1, 2, 2, 3)  # each as likely
+_NEEDING_A_LOAD = 2 / 3  # of the half-spaces
+_LEAST_LOAD = -1.0  # standard deviations: with less, a call is too lightly loaded to close those
+_FAILURES = 128  # that show which inputs drive the known way to fail
 _SLIGHTLY_INSIDE, _JUST_INSIDE = 0.95, 1.1  # of the radius: where one begins, and a call in it
 _MOST_CHANGES, _CHANGES_TRIED = 8, 8  # in improving a corner; and at a time, for whether it is safe
+
+
+def exploring_radius(bound: ErrorBound) -> float:
+    """In standard deviations: a way to fail that lies further out does not matter."""
+    probability = min(_MATTERS * float(bound.allowed[bound.goals.wanted].min()), 0.5)
+    return max(-float(special.ndtri(probability)), _LEAST_RADIUS)
 
 
 class HalfSpaces:
@@ -40,9 +50,7 @@ class HalfSpaces:
         self._visits, self._g = visits, bound.g.whether_counted_or_not()
         self._strictness, self._most_extremes = strictness, settings.most_extremes
         self._node = self._g.nodes - 1 if late else visits.least_visited_node()
-        probability = min(_MATTERS * float(bound.allowed[bound.goals.wanted].min()), 0.5)
-        radius = max(-float(special.ndtri(probability)), _LEAST_RADIUS)
-        self._moves = radius * visits.unit_moves(self._node)  # (inputs, numbers in u)
+        self._moves = exploring_radius(bound) * visits.unit_moves(self._node)  # (inputs, numbers in u)
         self._rng = np.random.default_rng(0)
         self.open = np.zeros(_HALF_SPACES, bool)
         if not len(self._moves):
@@ -50,12 +58,13 @@ class HalfSpaces:
         sparse = self._rng.standard_normal((_HALF_SPACES, len(self._moves)))
         sparse *= self._some_inputs(self._rng.choice(_INPUTS_OF_A_BRANCH, _HALF_SPACES))
         self._nearest = sparse / np.linalg.norm(sparse, axis=1, keepdims=True)
-        self._normals = self._placed(self._nearest)
+        self._median = self._placed(0 * sparse[:1])  # which may drift over the life
+        self._normals = self._placed(self._nearest) - self._median
         squares = np.square(self._normals).sum(axis=1, keepdims=True)
         self._offsets = strictness * _SLIGHTLY_INSIDE * squares
+        self._loads = self._shared_loads(bound)
         safe_calls = visits.all[visits.safe & (visits.late | (not late))]
-        self.open = ~(self._normals @ safe_calls.T >= self._offsets).any(axis=1)
-        self.open[self.open] = self._g.worst(self._u(self._nearest[self.open]))[:, -1] > 0
+        self.open = ~self._contain(visits.normal_scores(safe_calls)).any(axis=1)
 
     def candidates(self, count: int, least_share: float) -> tuple[list[Request], Mask]:
         """Calls that are thought safe, and which half-spaces each closes: (half-spaces, calls).
@@ -96,6 +105,29 @@ class HalfSpaces:
             best, closed = options[order[:1]], closed + gains[order[0]]
         return best
 
+    def _shared_loads(self, bound: ErrorBound) -> Array:
+        """(half-spaces, axes): the axis that each needs, as 1 or -1 towards the known failures.
+        It is drawn by its importance to those, and is none of the half-space's own."""
+        sample, loads = bound.sample, np.zeros_like(self._normals)
+        failing = sample.weights[:, -1] * (sample.scores[:, -1] < 0)
+        places = self._rng.random(_HALF_SPACES) / _NEEDING_A_LOAD
+        rows, shares = draw_by_weight(failing, _FAILURES, np.random.default_rng(0))
+        if not len(rows):
+            return loads
+        failures = self._visits.placed(sample.u[rows], sample.nodes[rows, -1])
+        centre = shares @ self._visits.normal_scores(failures)
+        # If failures lie all around, their centre is near the median, and no input is a load.
+        importances = np.square(centre) / max(centre @ centre, 1)
+        axes = np.searchsorted(np.cumsum(importances), places)
+        needing = np.flatnonzero(axes < len(centre))
+        loads[needing, axes[needing]] = np.sign(centre[axes[needing]])
+        return loads * (np.abs(self._normals) < -_LEAST_LOAD)
+
+    def _contain(self, scores: Array) -> Mask:
+        """(half-spaces, points), from the points' normal scores."""
+        loaded = self._loads @ scores.T >= _LEAST_LOAD / self._strictness
+        return (self._normals @ (scores - self._median).T >= self._offsets) & loaded
+
     def _some_inputs(self, counts: Indices) -> Mask:
         """(points, inputs): so many at random for each."""
         ranks = self._rng.random((len(counts), len(self._moves))).argsort(axis=1)
@@ -105,12 +137,14 @@ class HalfSpaces:
         return (levels @ self._moves).astype(self._g.inputs.dtype)
 
     def _placed(self, levels: Array) -> Array:
-        return self._visits.placed(self._u(levels), np.full(len(levels), self._node))
+        """In normal scores. By their values, a long tail would outweigh every other input."""
+        points = self._visits.placed(self._u(levels), np.full(len(levels), self._node))
+        return self._visits.normal_scores(points)
 
     def _closes(self, levels: Array) -> Mask:
         if not len(levels):
             return np.zeros((_HALF_SPACES, 0), bool)
-        return self._normals @ self._placed(levels).T >= self._offsets
+        return self._contain(self._placed(levels))
 
     def _usable(self, levels: Array) -> Mask:
         if not len(levels):

@@ -1,8 +1,10 @@
 """Where the model has been called, as seen from one design."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from outlast_core.arrays import Array, Indices, Mask
 from outlast_core.kriging.thresholds import threshold_of
@@ -12,6 +14,7 @@ from outlast_core.model.evaluator import Answer
 from outlast_core.model.inputs import Inputs
 
 _SAMPLES = 128  # that show each axis's spread
+_WIDE_SAMPLES, _WIDENING = 256, 2.5  # that show its tails, to about seven standard deviations
 _SAME_DESIGN = 0.6  # on an axis that the design fixes: about a sixth of its range
 _LATE = 0.2  # of the life
 _NO_MOVE = 1e-6
@@ -54,11 +57,35 @@ class Visits:
     def of(self, requests: Sequence[Request]) -> Array:
         return self._centred(self._space.coordinates(requests))
 
+    def normal_scores(self, points: Array) -> Array:
+        """The same points, with each axis in standard deviations of a normal variable."""
+        columns = zip(points.T, self._quantiles, strict=True)
+        scores = [np.interp(x, *table) - np.interp(0, *table) for x, table in columns]
+        return np.transpose(scores)
+
+    @cached_property
+    def _quantiles(self) -> list[tuple[Array, Array]]:
+        """For each axis, some of its values in order, and their normal scores."""
+        inputs, rng = self._inputs, np.random.default_rng(0)
+        u = (_WIDENING * inputs.draw(_WIDE_SAMPLES, rng)).astype(inputs.dtype)
+        tables = []
+        for column in self.placed(u, rng.integers(len(inputs.grid.times), size=len(u))).T:
+            values, counts = np.unique(column, return_counts=True)
+            shares = (np.cumsum(counts) - counts / 2) / len(column)
+            tables.append((values, _WIDENING * special.ndtri(shares)))
+        return tables
+
     def clocks_of(self, requests: Sequence[Request]) -> Array:
         return _clocks(self._space.coordinates(requests))
 
     def are_new(self, u: Array, nodes: Indices | Array) -> Mask:
         return are_new(self._space.coordinates_at(self._inputs, u, nodes), self._everywhere)
+
+    def node_of(self, call: int) -> int:
+        """The last, if the model is not given the time."""
+        last = len(self._inputs.grid.times) - 1
+        share = np.clip(self.clocks[call] + 0.5, 0, 1) if self._space.axes.temporal else 1
+        return round(share * last)
 
     def least_visited_node(self) -> int:
         nodes = np.arange(len(self._inputs.grid.times))

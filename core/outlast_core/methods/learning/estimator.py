@@ -59,7 +59,8 @@ class ErrorEstimator:
                 sample = reclassify(same_grid, surrogate, last.sample, self._thinned(last))
                 self._last = self._bounded(same_grid, surrogate, goals, sample, tests)
                 self._reuses += 1
-                if _may_be_reused(self._last):
+                # A bound that is met only on the realizations that were called is not believed.
+                if _may_be_reused(self._last) and (self._last.excess > 1 or last.excess <= 1):
                     return self._last
         if last is None or tests > _RESOLVE_AGAIN_AFTER * self._resolved_at:
             g, _ = resolved(g, min(_GRID_TOLERANCE * goals.tolerance, 0.5), rng)
@@ -75,11 +76,11 @@ class ErrorEstimator:
         return self._drawn(bound.g, bound.surrogate, bound.goals, tests, bound)
 
     def on_more_realizations(self, bound: ErrorBound, tests: int) -> ErrorBound | None:
-        """None if those of a step are enough. Few often miss a steep way to fail, and learning
-        would end at the first step at which they do."""
+        """None if those of this step are fresh, and enough. Few often miss a steep way to fail,
+        and learning would end at the first step at which they do."""
         g, usual, wanted = bound.g, self._effort, self._settings.last_effort
         if usual >= wanted or not has_small_levels(g) or not self._has_room_for(wanted, g):
-            return None
+            return self.on_fresh_realizations(bound, tests) if self._reuses else None
         sample = classify(g, bound.surrogate, bound.goals, self._rng, effort=wanted)
         self._last, self._reuses = self._bounded(g, bound.surrogate, bound.goals, sample, tests), 0
         if self._last.excess > _FAR_FROM_DONE:
@@ -137,7 +138,9 @@ class ErrorEstimator:
 
 
 def _may_be_reused(bound: ErrorBound) -> bool:
-    return bound.excess > _FAR_FROM_DONE and bound.effective_size > _FEWEST_EFFECTIVE
+    """Once a bound is met, the calls explore, and are not made where the error lies."""
+    far = bound.excess > _FAR_FROM_DONE and bound.effective_size > _FEWEST_EFFECTIVE
+    return far or bound.excess <= 1
 
 
 def _disagree(first: ErrorBound, second: ErrorBound) -> bool:

@@ -82,11 +82,15 @@ def main() -> None:
     parser.add_argument("--method", choices=["kriging", "auto"], default="kriging")
     parser.add_argument("--tolerance", type=float, default=0.02)
     parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--first-seed", type=int, default=1)
     parser.add_argument("--jobs", type=int, help="processes; one for each core by default")
     options = parser.parse_args()
     kriging, known = options.method == "kriging", problems()
     fitting = [n for n, p in known.items() if (p.for_kriging if kriging else n != TRAJECTORIES)]
-    names, seeds = chosen(options.problems, fitting), range(1, options.seeds + 1)
+    names, seeds = (
+        chosen(options.problems, fitting),
+        range(options.first_seed, options.first_seed + options.seeds),
+    )
     cases = [(known[n], options.method, options.tolerance, seed) for n in names for seed in seeds]
     outcomes, everything = on_cores(run, cases, options.jobs), []
 

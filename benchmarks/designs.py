@@ -74,10 +74,14 @@ def main() -> None:
     parser.add_argument("--inner", default="kriging")
     parser.add_argument("--outer", nargs="+", default=["auto"])
     parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--first-seed", type=int, default=1)
     parser.add_argument("--jobs", type=int, help="processes; one for each core by default")
     options = parser.parse_args()
     names = chosen(options.studies, (name for name in REFERENCES if "cost" in REFERENCES[name]))
-    pairs, seeds = [(n, o) for n in names for o in options.outer], range(1, options.seeds + 1)
+    pairs, seeds = (
+        [(n, o) for n in names for o in options.outer],
+        range(options.first_seed, options.first_seed + options.seeds),
+    )
     cases = [(name, options.inner, outer, seed) for name, outer in pairs for seed in seeds]
     outcomes = on_cores(run, cases, options.jobs)
     header(

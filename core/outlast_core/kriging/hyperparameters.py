@@ -3,6 +3,7 @@
 Points are arrays of shape (points, axes), on axes of about unit spread.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,7 +41,7 @@ class Hyperparameters:
         if self.growth is None:
             return np.ones(len(points))
         logarithm = points[:, : len(self.growth)] @ self.growth
-        return np.exp(np.clip(logarithm, -_LARGEST_LOG_AMPLITUDE, _LARGEST_LOG_AMPLITUDE))
+        return np.exp(logarithm.clip(-_LARGEST_LOG_AMPLITUDE, _LARGEST_LOG_AMPLITUDE))
 
     def scaled(self, points: Array) -> Array:
         """Eq. 5.3."""
@@ -97,7 +98,7 @@ class Hyperparameters:
 
 def usual_length(axes: int) -> float:
     """It grows as distances do, so that points stay correlated however many axes there are."""
-    return 2 * np.sqrt(max(axes, 1))
+    return 2 * math.sqrt(max(axes, 1))
 
 
 def first_guess(

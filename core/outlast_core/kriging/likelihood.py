@@ -1,6 +1,7 @@
 """Hyperparameters by restricted maximum likelihood, with weak priors and analytic gradients:
 eqs. 5.7 to 5.9 of docs/theory.md."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,7 +12,6 @@ from outlast_core.arrays import Array
 from outlast_core.kriging.censoring import Sites, fit_sites
 from outlast_core.kriging.gaussian_process import GaussianProcess, inverse_cholesky
 from outlast_core.kriging.hyperparameters import Hyperparameters, first_guess, usual_length
-from outlast_core.kriging.kernels import squared_distances
 
 _LENGTH_BOUNDS = (0.02, 3e3)
 # Of the nugget, the slope, the far nugget and the process variance, in that order.
@@ -48,13 +48,22 @@ class Observations:
     def standardized(self) -> Array:
         return (self.values - self.values.mean()) / self.spread
 
-    @property
+    @cached_property
+    def products(self) -> Array:
+        """(points, points): x . x' of eq. 5.1."""
+        return self.points @ self.points.T
+
+    @cached_property
     def exact_count(self) -> int:
         return len(self.values) if self.sides is None else int(np.sum(self.sides == 0))
 
     def far_nuggets(self, hyper: Hyperparameters) -> Array:
         """Eq. 5.4."""
-        return hyper.far_nugget * np.square(self.distances / self.spread)
+        return hyper.far_nugget * self._squared_distances
+
+    @cached_property
+    def _squared_distances(self) -> Array:
+        return np.square(self.distances / self.spread) + np.zeros(len(self.values))
 
 
 @dataclass(frozen=True)
@@ -104,7 +113,8 @@ def optimized(
         options={"maxiter": steps, "maxfun": 2 * steps, "maxls": 8, "ftol": 1e-4, "gtol": 0.02},
     )
     units = max(observed.exact_count - 1, 0) * np.log(observed.spread)
-    return replace(posterior.best, score=posterior.best.score + units)
+    best = posterior.best
+    return replace(best, score=best.score + units)
 
 
 class Posterior:
@@ -119,7 +129,13 @@ class Posterior:
         self, observed: Observations, like: Hyperparameters, *, impartial: bool = False
     ) -> None:
         self._observed, self._like, self._impartial = observed, like, impartial
-        self.best = Fit(like, _UNFACTORIZABLE)
+        self._score = _UNFACTORIZABLE
+        self._best: tuple[Hyperparameters, float, Sites | None] = like, like.variance, None
+
+    @property
+    def best(self) -> Fit:
+        hyper, variance, sites = self._best
+        return Fit(replace(hyper, variance=variance), self._score, sites)
 
     def packed(self, hyper: Hyperparameters) -> Array:
         variances = [hyper.nugget, hyper.slope, hyper.far_nugget, hyper.variance]
@@ -129,20 +145,20 @@ class Posterior:
         return np.concatenate([logarithms, *rates, main_effects])
 
     def unpacked(self, packed: Array) -> Hyperparameters:
-        like = self._like
-        sizes = [len(like.lengths), 4, *(0 if x is None else len(x) for x in (like.shear, like.growth))]
-        lengths, variances, shear, growth, main_effects = np.split(packed, np.cumsum(sizes))
-        nugget, slope, far_nugget, variance = np.exp(variances).tolist()
-        return replace(
-            like,
-            lengths=np.exp(lengths),
+        like, axes, positive = self._like, len(self._like.lengths), np.exp(packed)
+        rates, shears = packed[axes + 4 :] / _RATE_UNITS, 0 if like.shear is None else axes - 1
+        nugget, slope, far_nugget, variance = positive[axes : axes + 4].tolist()
+        return Hyperparameters(
+            lengths=positive[:axes],
             nugget=nugget,
             slope=slope,
             far_nugget=far_nugget,
+            kernel=like.kernel,
+            temporal=like.temporal,
+            shear=None if like.shear is None else rates[:shears],
+            growth=None if like.growth is None else rates[shears : shears + len(like.growth)],
             variance=variance,
-            shear=None if like.shear is None else shear / _RATE_UNITS,
-            growth=None if like.growth is None else growth / _RATE_UNITS,
-            main_effects=None if like.main_effects is None else np.exp(main_effects),
+            main_effects=None if like.main_effects is None else positive[-2:],
         )
 
     def bounds(self) -> Array:
@@ -157,33 +173,34 @@ class Posterior:
     def __call__(self, packed: Array) -> tuple[float, Array]:
         activity.advance()
         hyper = self.unpacked(packed)
-        found = _likelihood(self._observed, hyper, self.best.sites)
+        found = _likelihood(self._observed, hyper, self._best[-1])
         if found is None:
             # Shorter lengths and a larger nugget lead back to a matrix that can be factorized.
             back, axes = np.zeros(len(packed)), len(hyper.lengths)
             back[:axes], back[axes + _NUGGET], back[axes + _SLOPE] = 1, -1, 1
             return _UNFACTORIZABLE, back
-        fit, gradient = found
+        score, gradient, variance, sites = found
         penalty, penalty_gradient = _prior(hyper, sides_only=not self._observed.exact_count)
         if self._impartial:
             penalty -= nugget_prior(hyper)
             penalty_gradient[len(hyper.lengths) + _NUGGET] = 0
-        if fit.score + penalty < self.best.score:
-            self.best = replace(fit, score=fit.score + penalty)
-        return fit.score + penalty, gradient + penalty_gradient
+        if score + penalty < self._score:
+            self._score, self._best = score + penalty, (hyper, variance, sites)
+        return score + penalty, gradient + penalty_gradient
 
 
 def _likelihood(
     observed: Observations, hyper: Hyperparameters, sites: Sites | None
-) -> tuple[Fit, Array] | None:
-    """Eq. 5.7, and its gradient by eq. 5.8 (Rasmussen and Williams, 2006, eq. 5.9)."""
+) -> tuple[float, Array, float, Sites | None] | None:
+    """Eq. 5.7; its gradient by eq. 5.8 (Rasmussen and Williams, 2006, eq. 5.9); the process
+    variance; and the sites. With few points, it is the number of array operations that counts."""
     points, values, count = observed.points, observed.standardized, len(observed.values)
-    scaled = hyper.scaled(points)
-    squares = [np.maximum(squared_distances(scaled[:, g], scaled[:, g]), 0) for g in hyper.groups]
+    scaled, groups = hyper.scaled(points), hyper.groups
+    squares = [_squares_between(scaled[:, group]) for group in groups]
     correlation, *alone = _effects(hyper, points, squares)
     if alone:
         correlation += alone[0] + alone[1]
-    linear, far_nuggets = hyper.slope * points @ points.T, observed.far_nuggets(hyper)
+    linear, far_nuggets = hyper.slope * observed.products, observed.far_nuggets(hyper)
     prior = correlation + linear
     prior.flat[:: count + 1] += hyper.nugget + far_nuggets
 
@@ -197,37 +214,39 @@ def _likelihood(
     if whiten is None:
         return None
     ones, whitened = whiten.sum(axis=1), whiten @ values
-    residual = whitened - ones * (ones @ whitened) / (ones @ ones)
+    precision = float(ones @ ones)  # of the trend
+    residual = whitened - float(ones @ whitened) / precision * ones
     squared_norm = max(float(residual @ residual), 1e-300)
     variance = squared_norm / (count - 1) if sites is None else hyper.variance
-    score = (squared_norm / variance + (count - 1) * np.log(2 * np.pi * variance)) / 2
-    score += np.log(ones @ ones) / 2 - np.log(whiten.diagonal()).sum()
+    score = (squared_norm / variance + (count - 1) * math.log(2 * math.pi * variance)) / 2
+    score += math.log(precision) / 2 - float(np.log(whiten.diagonal()).sum())
     score += 0.0 if sites is None else sites.correction
 
     # Unchecked, the far nugget would explain every value as an error about the limit itself.
-    excess = max(np.log(hyper.far_nugget * variance / _LARGEST_FAR_ERROR**2), 0)
-    excess *= bool(np.any(far_nuggets))
+    excess = math.log(max(hyper.far_nugget * variance / _LARGEST_FAR_ERROR**2, 1))
+    excess = excess and excess * bool(far_nuggets.any())
     score += count * excess**2 / 2
     by_excess = count * excess
 
     # Each derivative is half the sum of `weights` times that of the covariance.
-    alpha, trend = whiten.T @ residual, whiten.T @ ones
+    alpha, trend = residual @ whiten, ones @ whiten
     through_variance = 1 + 2 * by_excess / (count - 1) if sites is None else 1
-    weights = whiten.T @ whiten - np.outer(trend, trend / (ones @ ones))
-    weights -= np.outer(alpha, alpha * through_variance / variance)
+    weights, vectors = whiten.T @ whiten, np.array([trend, alpha])
+    weights -= vectors.T * [1 / precision, through_variance / variance] @ vectors
     by_variances = [
         hyper.nugget * weights.trace() / 2,
         np.vdot(weights, linear) / 2,
-        np.sum(weights.diagonal() * far_nuggets) / 2 + by_excess,
+        weights.diagonal() @ far_nuggets / 2 + by_excess,
         0.0 if sites is None else np.vdot(weights, prior) / 2 + by_excess,
     ]
     # Entry (k, m) is the sum over all pairs of pulls * (x_k - x'_k) * (scaled_m - scaled'_m).
     moments, weighted = np.zeros((points.shape[1],) * 2), weights * correlation
     # The terms that each factor enters: all but the other's main effect.
     terms = [weighted - weights * other for other in alone[::-1]] or [weighted] * len(squares)
-    for group, q, term in zip(hyper.groups, squares, terms, strict=True):
+    for group, q, term in zip(groups, squares, terms, strict=True):
         pulls, x = term * hyper.kernel.falloff(q), scaled[:, group]
-        moments[:, group] = 2 * points.T @ (pulls.sum(axis=1)[:, None] * x - pulls @ x)
+        moments[:, group] = points.T @ (pulls.sum(axis=1, keepdims=True) * x - pulls @ x)
+    moments *= 2
     gradient = [moments.diagonal() / hyper.lengths, np.array(by_variances)]
     if hyper.shear is not None:
         gradient.append(moments[:-1, -1] / _RATE_UNITS)
@@ -236,7 +255,16 @@ def _likelihood(
     if alone:
         own = np.array([np.vdot(weights, each) for each in alone])
         gradient.append((own - np.multiply(hyper.shares[1:], weighted.sum())) / 2)
-    return Fit(replace(hyper, variance=variance), float(score), sites), np.concatenate(gradient)
+    return score, np.concatenate(gradient), variance, sites
+
+
+def _squares_between(points: Array) -> Array:
+    """(points, points): their squared distances."""
+    squares = points @ (-2 * points.T)
+    own = squares.diagonal() / -2
+    squares += own
+    squares += own[:, None]
+    return np.maximum(squares, 0, out=squares)
 
 
 def _effects(hyper: Hyperparameters, points: Array, squares: list[Array]) -> list[Array]:
@@ -290,8 +318,10 @@ def _length_prior(logs: Array) -> tuple[float, Array]:
     """Lengths are expected to be alike, with heavy tails for an axis that does not matter."""
     if not len(logs):
         return 0.0, logs
-    level = (logs.mean() - np.log(usual_length(len(logs)))) / _LEVEL_SPREAD
-    apart = logs - logs.mean()
-    pulls = _LENGTH_FREEDOM * apart / (_LENGTH_FREEDOM + apart**2)
-    penalty = level**2 / 2 + _LENGTH_FREEDOM / 2 * np.log1p(apart**2 / _LENGTH_FREEDOM).sum()
-    return float(penalty), level / _LEVEL_SPREAD / len(logs) + pulls - pulls.mean()
+    mean = float(logs.sum()) / len(logs)
+    level = (mean - math.log(usual_length(len(logs)))) / _LEVEL_SPREAD
+    apart = logs - mean
+    widths = 1 + apart * apart / _LENGTH_FREEDOM
+    pulls = apart / widths
+    penalty = level**2 / 2 + _LENGTH_FREEDOM / 2 * float(np.log(widths).sum())
+    return penalty, pulls + (level / _LEVEL_SPREAD - float(pulls.sum())) / len(logs)

@@ -29,6 +29,7 @@ _SHORT = 0.25  # of the usual length: a start from which fine structure can be f
 _FIRST_NUGGET = _FIRST_FAR_NUGGET = 1e-3
 # Time's own effect is first taken to be as brief as a tenth of the life, and the smaller of the two.
 _FIRST_MAIN_EFFECTS, _FIRST_TIME_LENGTH = (300.0, 30.0), 0.35
+_NOISE_RULED_OUT = 5.0  # further nats: about what one point can change without being a surprise
 # The directions come from the same points as the fit, and with fewer they would fit anything.
 _POINTS_PER_DIRECTION_ENTRY = 3
 _POINTS_PER_RATE = 5  # for each parameter of growth or shear, before it is tried
@@ -57,8 +58,9 @@ class Choice:
         return _fitted(data, self.warp, self.features, self.hyper, steps)
 
 
-def plausible_noise(data: Data, choice: Choice, settings: Settings) -> float:
-    """The variance of a noise that would explain the data nearly as well: eq. 5.17. Else 0.
+def plausible_noise(data: Data, choice: Choice, settings: Settings) -> float | None:
+    """The variance of a noise that would explain the data nearly as well: eq. 5.17. Else 0; or
+    None if it is so far from that as to stay so until the model is chosen again.
 
     Some smooth curve passes through any few noisy values, and its variance between them says
     nothing of that.
@@ -72,7 +74,7 @@ def plausible_noise(data: Data, choice: Choice, settings: Settings) -> float:
     fitted = partial(_fitted, data, choice.warp, choice.features, impartial=True)
     rival = _if_promising(fitted, start, _BRIEF_STEPS, to_beat + _WITHIN_REACH * len(data.values))
     if rival.fit.score > to_beat:
-        return 0.0
+        return None if rival.fit.score > to_beat + _NOISE_RULED_OUT else 0.0
     return rival.fit.process(data.observations(choice.warp, choice.features)).noise_variance
 
 

@@ -36,7 +36,7 @@ class Response(Regressor):
     data: Data
     choice: Choice
     chosen_at: int  # how many points there were when kernels and warps were last compared
-    least_variance: float = 0.0  # that of a noise which the data do not rule out
+    least_variance: float | None = 0.0  # that of a noise which the data do not rule out
 
     @classmethod
     def fit(cls, data: Data, temporal: int = 0, settings: Settings | None = None) -> "Response":
@@ -51,6 +51,8 @@ class Response(Regressor):
             choice, chosen_at = choose(data, self.choice, settings), len(data.values)
         else:
             choice, chosen_at = self.choice.refitted(data), self.chosen_at
+            if self.least_variance is None:
+                return Response(data, choice, chosen_at, None)
         return Response(data, choice, chosen_at, plausible_noise(data, choice, settings))
 
     def already_knew(self, data: Data) -> bool:
@@ -121,7 +123,7 @@ class Response(Regressor):
 
     def predict(self, points: Array) -> tuple[Array, Array]:
         mean, deviation = self.process.predict(self.choice.features(points))
-        return mean, np.maximum(deviation, np.sqrt(self.least_variance))
+        return mean, np.maximum(deviation, np.sqrt(self.least_variance or 0))
 
     def covariance(self, points: Array) -> Array:
         return self.process.covariance(self.choice.features(points))

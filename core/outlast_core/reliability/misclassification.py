@@ -1,6 +1,7 @@
 """Weighted realizations, and how surely a surrogate classifies each: eq. 6.3 of docs/theory.md."""
 
 from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -50,9 +51,9 @@ class Classification(Scores):
     resolution: Array  # by mode: the least probability that these realizations can show
     conditioning: Conditioning | None = None
 
-    @property
+    @cached_property
     def pf(self) -> Array:
-        return (self.weights * (self.scores < 0)).sum(axis=0)
+        return np.einsum("ij,ij->j", self.weights, self.scores < 0)
 
 
 def allowed_error(goals: Goals, pf: Array) -> Array:

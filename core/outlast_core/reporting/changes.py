@@ -11,6 +11,7 @@ from outlast_core.reliability.smoothed import SampleMargins
 from outlast_core.reliability.source import NEAR_FAILURE
 
 _BLURRED_SHARE = 0.6  # of Pf lies within the blur, which then biases a slope by about 1%
+_BLURS, _BINS = (1e-9, NEAR_FAILURE), 1024  # the range that is searched, in steps of about 2%
 _LEAST_EVENNESS = 0.3  # of the density of margins next to zero; with less, the margin jumps there
 _FEWEST_IN_BLUR, _FEWEST_FAILURES = 100, 300  # effective, for a slope that is good to a tenth
 _MINOR = 0.25  # of the system's Pf: a rarer limit state adds little to the cost's slope
@@ -110,12 +111,13 @@ def _blurs(found: SampleMargins, weights: Array, pf: Array) -> tuple[Array, bool
     """Each mode's blur, and whether enough margins are spread evenly within them."""
     blurs, even = np.full(len(pf), NEAR_FAILURE), True
     for mode, distances in enumerate(np.abs(found.least[:, :, -1]).T):
-        order, wanted = np.argsort(distances), _BLURRED_SHARE * min(pf[mode], 1 - pf[mode])
-        within = np.cumsum(weights[order])
+        wanted = _BLURRED_SHARE * min(pf[mode], 1 - pf[mode])
+        by_bin = np.histogram(
+            np.log(distances.clip(*_BLURS)), _BINS, np.log(_BLURS), weights=weights
+        )
+        within, edges = np.append(0, np.cumsum(by_bin[0])), by_bin[1]
         if 0 < wanted < within[-1]:
-            blurs[mode] = np.clip(
-                distances[order[np.searchsorted(within, wanted)]], 1e-9, NEAR_FAILURE
-            )
+            blurs[mode] = np.exp(np.interp(wanted, within, edges))
         inner, whole = (weights * (distances < part * blurs[mode]) for part in (1 / 3, 1))
         if wanted and pf[mode] >= _MINOR * pf[-1]:
             dense = inner.sum() > _LEAST_EVENNESS * whole.sum() / 3

@@ -64,9 +64,19 @@ class _Boundary:
 class Exploration:
     def __init__(self, space: InputSpace, calls: Calls, settings: Settings) -> None:
         self._space, self._calls, self._settings = space, calls, settings
+        self._asked: tuple[object, ...] = ()
+        self._due: list[Request] = []
 
     def due(self, state: ConvergenceState, count: int) -> list[Request]:
-        """Up to `count` calls, each allowing for those before it."""
+        """Up to `count` calls, each allowing for those before it. The stopping rule asks first,
+        and the acquisition then mostly asks the same."""
+        answered = len(self._calls.answers)
+        asked = (state.bound, state.final, state.first_step, count, answered, *state.pending)
+        if asked != self._asked:
+            self._asked, self._due = asked, self._chosen(state, count)
+        return list(self._due)
+
+    def _chosen(self, state: ConvergenceState, count: int) -> list[Request]:
         bound, space = state.bound, self._space
         if not (state.final and len(space.axes)):
             return []
@@ -100,7 +110,10 @@ class Exploration:
     ) -> _Regions:
         spaces = HalfSpaces(visits, bound, self._settings, strictness, late=late)
         # The more a run has cost, the less one more call adds to that.
-        least = max(self._settings.least_share_to_finish, self._settings.exploring_price / len(self._calls.answers))
+        least = max(
+            self._settings.least_share_to_finish,
+            self._settings.exploring_price / len(self._calls.answers),
+        )
         least = min(least, self._settings.least_explored_share) / strictness**3
         return _Regions(spaces.open, *spaces.candidates(count, least), least_share=least)
 

@@ -50,7 +50,9 @@ class HalfSpaces:
         self._visits, self._g = visits, bound.g.whether_counted_or_not()
         self._strictness, self._most_extremes = strictness, settings.most_extremes
         self._node = self._g.nodes - 1 if late else visits.least_visited_node()
-        self._moves = exploring_radius(bound) * visits.unit_moves(self._node)  # (inputs, numbers in u)
+        self._moves = exploring_radius(bound) * visits.unit_moves(
+            self._node
+        )  # (inputs, numbers in u)
         self._rng = np.random.default_rng(0)
         self.open = np.zeros(_HALF_SPACES, bool)
         if not len(self._moves):

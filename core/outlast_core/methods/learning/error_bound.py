@@ -1,6 +1,7 @@
 """How far a surrogate's Pf may be from the true one: eqs. 6.4 to 6.7 of docs/theory.md."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -51,12 +52,12 @@ class ErrorBound:
     def allowed(self) -> Array:
         return allowed_error(self.goals, self.pf)
 
-    @property
+    @cached_property
     def excess(self) -> float:
         """The error over what is allowed, in the worst mode."""
         return float(self.error_weights.sum(axis=0).max())
 
-    @property
+    @cached_property
     def effective_size(self) -> float:
         """How many realizations that rests on (Kish's effective sample size)."""
         weights = self.error_weights[:, self.error_weights.sum(axis=0).argmax()]

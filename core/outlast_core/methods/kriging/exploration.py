@@ -108,13 +108,12 @@ class Exploration:
     def _other_failures(
         self, visits: Visits, bound: ErrorBound, strictness: float, count: int, *, late: bool
     ) -> _Regions:
-        spaces = HalfSpaces(visits, bound, self._settings, strictness, late=late)
-        # The more a run has cost, the less one more call adds to that.
-        least = max(
-            self._settings.least_share_to_finish,
-            self._settings.exploring_price / len(self._calls.answers),
-        )
-        least = min(least, self._settings.least_explored_share) / strictness**3
+        settings, least = self._settings, self._settings.least_explored_share
+        spaces = HalfSpaces(visits, bound, settings, strictness, late=late)
+        if spaces.can_be_closed:
+            affordable = settings.exploring_price / len(self._calls.answers)
+            least = min(max(affordable, settings.least_share_to_finish), least)
+        least /= strictness**3
         return _Regions(spaces.open, *spaces.candidates(count, least), least_share=least)
 
     def _extrapolations(self, visits: Visits, boundary: _Boundary, strictness: float) -> _Regions:

@@ -68,6 +68,11 @@ class HalfSpaces:
         safe_calls = visits.all[visits.safe & (visits.late | (not late))]
         self.open = ~self._contain(visits.normal_scores(safe_calls)).any(axis=1)
 
+    @property
+    def can_be_closed(self) -> bool:
+        """With many more inputs than a call may move, each corner closes about as few."""
+        return len(self._moves) <= 2 * self._most_extremes
+
     def candidates(self, count: int, least_share: float) -> tuple[list[Request], Mask]:
         """Calls that are thought safe, and which half-spaces each closes: (half-spaces, calls).
         The best `count` in turn are improved, unless less than `least_share` is open."""
@@ -81,8 +86,7 @@ class HalfSpaces:
         levels = np.vstack([corners, nearest])
         levels = levels[self._usable(levels)]
         closes, still_open = self._closes(levels), self.open.copy()
-        # With many more inputs than a call may move, all corners are about as good.
-        for _ in range(count if len(levels) and len(self._moves) <= 2 * self._most_extremes else 0):
+        for _ in range(count if len(levels) and self.can_be_closed else 0):
             if still_open.mean() < least_share:
                 break
             best = self._improved(levels[closes[still_open].sum(axis=0).argmax()], still_open)

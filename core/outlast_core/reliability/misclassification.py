@@ -93,6 +93,14 @@ def reclassify(
     return _classified(g, lower_bound, surrogate, sample.u[kept], weights, resolution)
 
 
+def classified_until(
+    g: LimitStateFunction, surrogate: Surrogate, sample: Classification, last_node: int
+) -> Classification:
+    """The same realizations, as if the life ended at this node."""
+    drawn = sample.u, sample.weights, sample.resolution
+    return _classified(g, _lower_bound(g, surrogate), surrogate, *drawn, last_node)
+
+
 def _lower_bound(g: LimitStateFunction, surrogate: Surrogate) -> LimitStateFunction:
     lower_bound = LimitStateFunction(g.study, g.design, surrogate.margins(-PLAUSIBLE), g.grid)
     lower_bound.bridged = False
@@ -108,9 +116,10 @@ def _classified(
     u: Array,
     weights: Array,
     resolution: Array,
+    last_node: int | None = None,
 ) -> Classification:
     blocks = [u[rows] for rows in slices(len(u), min(g.block, STATIC_LEVEL))]
-    parts = map_on_threads(lambda block: scored(g, lower_bound, surrogate, block), blocks)
+    parts = map_on_threads(lambda u: scored(g, lower_bound, surrogate, u, last_node), blocks)
     joined = {f.name: np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Scores)}
     if not g.conditional:
         return Classification(

@@ -34,6 +34,7 @@ def scored(
     lower_bound: LimitStateFunction,
     surrogate: Surrogate,
     u: Array,
+    last_node: int | None = None,
 ) -> Scores:
     """A conditional study has one more column, whose score is negative if a realization counts."""
     rng, values = np.random.default_rng(0), g.inputs.values(u)
@@ -46,7 +47,8 @@ def scored(
             nodes = _critical_nodes(g, values, means, bounds, rng).clip(first, last)
         return _at_nodes(g, surrogate, values, nodes, rng)
 
-    found = within(g.grid.first_counted if g.study.is_series else 0, g.nodes - 1)
+    first_node = g.grid.first_counted if g.study.is_series else 0
+    found = within(first_node, g.nodes - 1 if last_node is None else last_node)
     if not g.conditional:
         return found
     conditions = [_finding(g, surrogate, values, len(u), x) for x in _uncertain_findings(g)]

@@ -7,6 +7,7 @@ import numpy as np
 from outlast_core.arrays import Array
 from outlast_core.methods.learning.error_bound import ErrorBound, error_bound
 from outlast_core.methods.learning.evidence_error import with_errors_of_evidence
+from outlast_core.methods.learning.period_error import with_error_of_worst_period
 from outlast_core.model.call_footprint import CallFootprint
 from outlast_core.model.limit_state import LimitStateFunction
 from outlast_core.model.surrogates import Surrogate
@@ -134,6 +135,7 @@ class ErrorEstimator:
         if unseen and tests < self._settings.search_calls * (len(g.study.random) + 2):
             sample = _searching(sample)
         bound = error_bound(g, surrogate, goals, sample, tests, self._settings, self._rng)
+        bound = with_error_of_worst_period(bound, tests, self._settings, self._rng)
         return with_errors_of_evidence(bound, self._settings, self._rng)
 
 

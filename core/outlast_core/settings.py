@@ -97,12 +97,10 @@ class Settings:
     # A call must close this share of the regions to be worth its price (7.4).
     least_explored_share: float = 0.03
     # What is left open of the half-spaces is the chance of missing a hidden way to fail, and the
-    # longer a run, the less one more call adds to its cost. So for them the share falls to the first
-    # number over the count of calls, but not under the second.
+    # longer a run, the less one more call adds to its cost. So for them the share falls to the
+    # first number over the count of calls, but not under the second.
     exploring_price: float = 0.5
-    least_share_to_finish: float = 0.01
-    # Whether a call that fails far from every known way to fail is traced to its few inputs.
-    attribution: bool = True
+    least_share_of_half_spaces: float = 0.01
     # The most inputs that one exploring call sets to extremes. More would leave the range in which
     # a simulator is valid.
     most_extremes: int = 10

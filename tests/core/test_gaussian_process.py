@@ -13,6 +13,7 @@ from outlast_core.kriging.gaussian_process import GaussianProcess, Hyperparamete
 from outlast_core.kriging.kernels import MATERN32, MATERN52, SQUARED_EXPONENTIAL
 from outlast_core.kriging.response import Data, Response
 from outlast_core.kriging.screening import screened
+from outlast_core.settings import Settings
 
 RNG = np.random.default_rng(0)
 POINTS, TESTS = RNG.standard_normal((40, 3)), RNG.standard_normal((900, 3))
@@ -248,3 +249,18 @@ def test_a_model_is_chosen_from_a_share_of_many_points():
     assert response.output(response.mean(points / 2)) == pytest.approx(
         spanning_decades(points / 2), rel=1e-3
     )
+
+
+def test_a_peak_that_scales_the_response_is_learnt_once_for_all_inputs():
+    def response(points):
+        peak = 1 + 0.8 * np.exp(-(((points[:, -1] - 0.4) / 0.3) ** 2))
+        return np.hypot(2 + 0.5 * points[:, 0], 1 + 0.4 * points[:, 1] * points[:, 2]) * peak
+
+    points, others = np.split(np.random.default_rng(1).uniform(-1.7, 1.7, (570, 4)), [70])
+    data = Data(points, response(points), np.full((1, 2), 4.0))
+
+    def error(settings):
+        fitted = Response.fit(data, temporal=1, settings=settings)
+        return np.std(fitted.output(fitted.mean(others)) / response(others))
+
+    assert error(Settings()) < min(0.01, error(Settings(main_effects=False)) / 2)

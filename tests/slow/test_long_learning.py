@@ -106,11 +106,10 @@ def test_a_way_to_fail_is_found_along_one_of_nine_inputs():
 @pytest.mark.parametrize(
     ("seed", "kind", "route"),
     [
-        pytest.param(
-            *(70030, "smooth", "kriging"),
-            id="a branch that one exploring call nearly fails by",
-            marks=pytest.mark.xfail(reason="the fit may ascribe that call to the wrong input"),
-        ),
+        pytest.param(70030, "smooth", "kriging", id="a hidden branch that needs the known load"),
+        pytest.param(82380, "smooth", "kriging", id="a hidden branch along two skewed inputs"),
+        pytest.param(82034, "smooth", "meta_is", id="a hidden branch beside the known one"),
+        pytest.param(70043, "memory", "coupled", id="a rare branch behind two coupled rates"),
         pytest.param(70013, "rough", "point", id="a square beyond a floor"),
         pytest.param(70021, "rough", "meta_is", id="true calls beside a fairly sure region"),
         pytest.param(70026, "memory", "samples_reused", id="earlier runs far from the limit"),
@@ -121,3 +120,10 @@ def test_a_hard_study_converges_near_its_truth(seed, kind, route):
     outcome = run(seed, kind, route)
     assert (outcome.crash, outcome.converged) == ("", True)
     assert abs(outcome.pf.error) < 1.5 * outcome.tolerance
+
+
+def test_a_first_period_that_is_the_worst_is_learnt_for_itself():
+    """The life's failures are decided at a peak of the load in its eighth period."""
+    outcome = run(81000, "smooth", "point")
+    assert (outcome.crash, outcome.converged) == ("", True)
+    assert abs(outcome.period.error) < outcome.tolerance

@@ -34,7 +34,7 @@ class Hyperparameters:
     growth: Array | None = None
     # The process variance over that of the values. Only censored values need it to be searched for.
     variance: float = 1.0
-    # The variances of the other axes' effect alone and of time's alone, over that of their joint one.
+    # The variances of the other axes' own effect and of time's, over that of their joint one.
     main_effects: Array | None = None
 
     def amplitude(self, points: Array) -> Array:

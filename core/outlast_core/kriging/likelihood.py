@@ -141,7 +141,7 @@ class Posterior:
         variances = [hyper.nugget, hyper.slope, hyper.far_nugget, hyper.variance]
         logarithms = np.log(np.maximum([*hyper.lengths, *variances], 1e-300))
         rates = [_RATE_UNITS * x for x in (hyper.shear, hyper.growth) if x is not None]
-        main_effects = [] if hyper.main_effects is None else np.log(hyper.main_effects)
+        main_effects = np.zeros(0) if hyper.main_effects is None else np.log(hyper.main_effects)
         return np.concatenate([logarithms, *rates, main_effects])
 
     def unpacked(self, packed: Array) -> Hyperparameters:

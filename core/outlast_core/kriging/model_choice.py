@@ -27,7 +27,7 @@ _POWER_STEPS = (1 / 2, 1 / 4)  # the second is tried once the first has gained
 _SHORT = 0.25  # of the usual length: a start from which fine structure can be found
 # The likelihood is flat in a tiny nugget, so a search that starts there would never find noise.
 _FIRST_NUGGET = _FIRST_FAR_NUGGET = 1e-3
-# Time's own effect is first taken to be as brief as a tenth of the life, and the smaller of the two.
+# Time's own effect is first taken to be the smaller of the two, and to last a tenth of the life.
 _FIRST_MAIN_EFFECTS, _FIRST_TIME_LENGTH = (300.0, 30.0), 0.35
 _NOISE_RULED_OUT = 5.0  # further nats: about what one point can change without being a surprise
 # The directions come from the same points as the fit, and with fewer they would fit anything.
@@ -121,7 +121,8 @@ def _acts_as_noise(hyper: Hyperparameters, points: Array) -> bool:
     if count < _POINTS_PER_AXIS_TO_RESOLVE * (axes + 1):
         return False
     scaled = hyper.scaled(points)
-    with_others = hyper.between(scaled, scaled) - np.eye(count)
+    joint = replace(hyper, main_effects=None)  # a small joint effect can be noise by itself
+    with_others = joint.between(scaled, scaled) - np.eye(count)
     return bool(np.median(with_others.max(axis=1)) < _UNRESOLVED)
 
 

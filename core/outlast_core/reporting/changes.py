@@ -112,10 +112,9 @@ def _blurs(found: SampleMargins, weights: Array, pf: Array) -> tuple[Array, bool
     blurs, even = np.full(len(pf), NEAR_FAILURE), True
     for mode, distances in enumerate(np.abs(found.least[:, :, -1]).T):
         wanted = _BLURRED_SHARE * min(pf[mode], 1 - pf[mode])
-        by_bin = np.histogram(
-            np.log(distances.clip(*_BLURS)), _BINS, np.log(_BLURS), weights=weights
-        )
-        within, edges = np.append(0, np.cumsum(by_bin[0])), by_bin[1]
+        logs = np.log(distances.clip(*_BLURS))
+        by_bin, edges = np.histogram(logs, _BINS, tuple(np.log(_BLURS)), weights=weights)
+        within = np.append(0, np.cumsum(by_bin))
         if 0 < wanted < within[-1]:
             blurs[mode] = np.exp(np.interp(wanted, within, edges))
         inner, whole = (weights * (distances < part * blurs[mode]) for part in (1 / 3, 1))

@@ -18,6 +18,7 @@ from outlast_core.methods.kriging.initial_design import SpaceFilling
 from outlast_core.methods.kriging.true_calls import sample_true_calls
 from outlast_core.methods.learning.calls import ModelCalls
 from outlast_core.methods.learning.convergence import ConvergenceState
+from outlast_core.methods.learning.estimator import ErrorEstimator
 from outlast_core.methods.learning.interval import ModelError
 from outlast_core.methods.learning.loop import Ending
 from outlast_core.methods.learning.memory import outputs_with_memory
@@ -90,6 +91,7 @@ class AdaptiveKriging(LearningMethod):
             stopping_rule=ErrorBoundMet(exploration),
             calls=calls,
             settings=settings,
+            estimator=ErrorEstimator(settings, self.rng, explores=True),
         )
 
     def _for_histories(self, space: InputSpace, answers: Sequence[Answer]) -> Composition:
@@ -117,6 +119,7 @@ class AdaptiveKriging(LearningMethod):
             stopping_rule=TestedAtTheLimit(ErrorBoundMet(exploration), model, first, settings),
             calls=calls,
             settings=settings,
+            estimator=ErrorEstimator(settings, self.rng, explores=True),
         )
 
     def model_error(

@@ -12,7 +12,6 @@ import numpy as np
 
 from outlast_core.arrays import Array, Mask
 from outlast_core.kriging.kernels import squared_distances
-from outlast_core.methods.kriging.attribution import attributing_call
 from outlast_core.methods.kriging.half_spaces import HalfSpaces
 from outlast_core.methods.kriging.visits import Visits
 from outlast_core.methods.learning.convergence import ConvergenceState
@@ -90,10 +89,7 @@ class Exploration:
         least = self._settings.least_explored_share / strictness**3
 
         still_open = [kind.open.copy() for kind in kinds]
-        # Each such call rests on the answer to the last.
-        may_attribute = self._settings.attribution and not state.pending
-        attributing = attributing_call(visits, bound) if may_attribute else None
-        chosen = [attributing] if attributing else []
+        chosen: list[Request] = []
         while len(chosen) < count:
             pairs = zip(kinds, still_open, strict=True)
             shares = [kind.shares(rows, least) for kind, rows in pairs]
@@ -112,7 +108,7 @@ class Exploration:
         spaces = HalfSpaces(visits, bound, settings, strictness, late=late)
         if spaces.can_be_closed:
             affordable = settings.exploring_price / len(self._calls.answers)
-            least = min(max(affordable, settings.least_share_to_finish), least)
+            least = min(max(affordable, settings.least_share_of_half_spaces), least)
         least /= strictness**3
         return _Regions(spaces.open, *spaces.candidates(count, least), least_share=least)
 

@@ -26,7 +26,7 @@ _SLIGHTLY_INSIDE, _JUST_INSIDE = 0.95, 1.1  # of the radius: where one begins, a
 _MOST_CHANGES, _CHANGES_TRIED = 8, 8  # in improving a corner; and at a time, for whether it is safe
 
 
-def exploring_radius(bound: ErrorBound) -> float:
+def _radius(bound: ErrorBound) -> float:
     """In standard deviations: a way to fail that lies further out does not matter."""
     probability = min(_MATTERS * float(bound.allowed[bound.goals.wanted].min()), 0.5)
     return max(-float(special.ndtri(probability)), _LEAST_RADIUS)
@@ -50,11 +50,9 @@ class HalfSpaces:
         self._visits, self._g = visits, bound.g.whether_counted_or_not()
         self._strictness, self._most_extremes = strictness, settings.most_extremes
         self._node = self._g.nodes - 1 if late else visits.least_visited_node()
-        self._moves = exploring_radius(bound) * visits.unit_moves(
-            self._node
-        )  # (inputs, numbers in u)
+        self._moves = _radius(bound) * visits.unit_moves(self._node)  # (inputs, numbers in u)
         self._rng = np.random.default_rng(0)
-        self.open = np.zeros(_HALF_SPACES, bool)
+        self.open: Mask = np.zeros(_HALF_SPACES, bool)
         if not len(self._moves):
             return
         sparse = self._rng.standard_normal((_HALF_SPACES, len(self._moves)))
@@ -66,7 +64,7 @@ class HalfSpaces:
         self._offsets = strictness * _SLIGHTLY_INSIDE * squares
         self._loads = self._shared_loads(bound)
         safe_calls = visits.all[visits.safe & (visits.late | (not late))]
-        self.open = ~self._contain(visits.normal_scores(safe_calls)).any(axis=1)
+        self.open = ~np.any(self._contain(visits.normal_scores(safe_calls)), axis=1)
 
     @property
     def can_be_closed(self) -> bool:

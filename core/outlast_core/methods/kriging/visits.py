@@ -81,12 +81,6 @@ class Visits:
     def are_new(self, u: Array, nodes: Indices | Array) -> Mask:
         return are_new(self._space.coordinates_at(self._inputs, u, nodes), self._everywhere)
 
-    def node_of(self, call: int) -> int:
-        """The last, if the model is not given the time."""
-        last = len(self._inputs.grid.times) - 1
-        share = np.clip(self.clocks[call] + 0.5, 0, 1) if self._space.axes.temporal else 1
-        return round(share * last)
-
     def least_visited_node(self) -> int:
         nodes = np.arange(len(self._inputs.grid.times))
         if self._space.box.trajectory or not (self._space.axes.temporal and len(self.clocks)):

@@ -39,8 +39,11 @@ class ErrorEstimator:
     """Drawing realizations costs several times as much as classifying them. But calls are made at
     those very points, which flatters the error there, so learning never ends on old ones."""
 
-    def __init__(self, settings: Settings, rng: np.random.Generator) -> None:
-        self._settings, self._rng = settings, rng
+    def __init__(
+        self, settings: Settings, rng: np.random.Generator, *, explores: bool = False
+    ) -> None:
+        """If the acquisition `explores`, its calls lie elsewhere once the bound is met."""
+        self._settings, self._rng, self._explores = settings, rng, explores
         self._last: ErrorBound | None = None
         self._reuses = self._resolved_at = 0
         self._effort = 1
@@ -55,13 +58,13 @@ class ErrorEstimator:
         if last is not None and last.goals is goals:
             if last.surrogate is surrogate:
                 return last
-            if self._reuses < _MOST_REUSES and _may_be_reused(last):
+            exploring = self._explores and last.excess <= 1
+            if self._reuses < _MOST_REUSES and (exploring or _may_be_reused(last)):
                 same_grid = LimitStateFunction(g.study, g.design, g.margins, last.g.grid)
                 sample = reclassify(same_grid, surrogate, last.sample, self._thinned(last))
                 self._last = self._bounded(same_grid, surrogate, goals, sample, tests)
                 self._reuses += 1
-                # A bound that is met only on the realizations that were called is not believed.
-                if _may_be_reused(self._last) and (self._last.excess > 1 or last.excess <= 1):
+                if _may_be_reused(self._last) or (exploring and self._last.excess <= 1):
                     return self._last
         if last is None or tests > _RESOLVE_AGAIN_AFTER * self._resolved_at:
             g, _ = resolved(g, min(_GRID_TOLERANCE * goals.tolerance, 0.5), rng)
@@ -140,9 +143,7 @@ class ErrorEstimator:
 
 
 def _may_be_reused(bound: ErrorBound) -> bool:
-    """Once a bound is met, the calls explore, and are not made where the error lies."""
-    far = bound.excess > _FAR_FROM_DONE and bound.effective_size > _FEWEST_EFFECTIVE
-    return far or bound.excess <= 1
+    return bound.excess > _FAR_FROM_DONE and bound.effective_size > _FEWEST_EFFECTIVE
 
 
 def _disagree(first: ErrorBound, second: ErrorBound) -> bool:

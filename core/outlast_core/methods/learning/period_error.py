@@ -1,4 +1,4 @@
-"""A surrogate's error in the worst period, for targets per period: section 6.5 of docs/theory.md.
+"""A surrogate's error in the worst period, for targets per period: section 6.4 of docs/theory.md.
 
 The life's Pf tests a surrogate only at each realization's worst instant. If the worst period comes
 before that, as the first often does, its failures have a boundary of their own.
@@ -47,7 +47,9 @@ def _end_of_worst_period(bound: ErrorBound, mode: int) -> int | None:
     times = np.concatenate([g.histories(u, g.worst(u)).failure_time[:, mode] for u in blocks])
     by_period = sample.weights[failing, mode] @ (times[:, None] <= ends)
     worst = int(hazards(by_period).argmax())
-    return g.grid.node_at(ends[worst]) if _FEWEST < by_period[worst] / bound.pf[mode] < _MOST else None
+    return (
+        g.grid.node_at(ends[worst]) if _FEWEST < by_period[worst] / bound.pf[mode] < _MOST else None
+    )
 
 
 def _with_the_greater(bound: ErrorBound, early: ErrorBound, mode: int) -> ErrorBound:

@@ -61,10 +61,12 @@ class FailedRuns:
             )
         return self._last
 
-    def cluster(self, failed: Array, others: Array) -> Classifier | None:
-        """None if they are scattered as if by chance."""
+    def cluster(self, failed: Array, others: Array, *, sought: bool = False) -> Classifier | None:
+        """None if they are scattered as if by chance. A region that has been `sought`, by calls
+        next to those that failed, must be the likelier by as much."""
         found = self.classifier(failed, others, surprised=False)
-        return found if found and found.evidence_for_a_region > -_CLUSTER_PRESUMPTION else None
+        needed = _CLUSTER_PRESUMPTION if sought else -_CLUSTER_PRESUMPTION
+        return found if found and found.evidence_for_a_region > needed else None
 
 
 class PointwiseModel:

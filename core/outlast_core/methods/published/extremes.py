@@ -29,6 +29,10 @@ from outlast_core.model.margins import Margins
 from outlast_core.model.surrogates import Surrogate
 from outlast_core.reliability.estimate import Estimate, Goals
 
+# Steps. Each retry is a whole search over time, so a region without answers that is only presumed
+# cannot be sought for long.
+_SOUGHT_AFTER = 12
+
 
 class ExtremeCalls:
     """Answers a request by a search over time, which may take many calls of the model."""
@@ -62,6 +66,7 @@ class ExtremeModel:
         self.search, self.space = search, search.space
         self._fits = [PlainKriging() for _ in self.space.box.outputs]
         self._lost = FailedRuns(self.space.axes, run.context.settings)
+        self._fits_with_region = 0
 
     @property
     def points(self) -> Array:
@@ -78,7 +83,11 @@ class ExtremeModel:
     def fit(self, answers: Sequence[Answer], validation: Validation) -> Surrogate:
         lost = np.reshape([each.point for each in self.search.lost], (-1, len(self.space.axes)))
         surfaces = self._surfaces(self._processes())
-        return replace(surfaces, no_answer=self._lost.cluster(lost, self.points))
+        region = self._lost.cluster(
+            lost, self.points, sought=self._fits_with_region > _SOUGHT_AFTER
+        )
+        self._fits_with_region += region is not None
+        return replace(surfaces, no_answer=region)
 
     def with_time_error(self) -> Margins | None:
         """The margins as they might be, for all that was seen of each realization's course."""

@@ -106,6 +106,20 @@ def test_failed_calls_teach_nothing(method):
     assert_holds(result.system, QUADRATIC)
 
 
+@pytest.mark.parametrize("seed", [3, 7])
+def test_realizations_that_are_lost_by_chance_are_not_long_taken_for_a_region(seed):
+    def flaky(x1, x2, t):
+        if int(1e6 * x1) % 20 == 0:
+            raise RuntimeError("no licence")
+        return quadratic(x1, x2, t)
+
+    changes = {"model": {"outputs": ["y"]}, "limit_state": {"g": {"fails_when": "y < 20"}}}
+    fields = example("quadratic", analysis={"method": "two_level", "max_calls": 180}, **changes)
+    result = analyze(fields, seed=seed, simulator=Simulator(flaky))
+    assert result.converged
+    assert_holds(result.system, QUADRATIC)
+
+
 @pytest.mark.parametrize("method", ["mce", "two_level"])
 def test_a_simulator_that_never_answers_is_reported(method):
     def broken(**_):

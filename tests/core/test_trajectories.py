@@ -122,5 +122,5 @@ def test_a_trajectorys_noise_does_not_raise_its_peak(method):
     model = {"inputs": ["x", "t"], "outputs": ["y"], "trajectory": True}
     fields = study({"x": normal()}, "y > 3.5", end=1, model=model, analysis={"method": method})
     fields["analysis"]["tolerance"] = 0.15
-    result = analyze(fields, simulator=Simulator(noisy))
-    assert result.system.pf == pytest.approx(stats.norm.sf(2.5), rel=0.08)
+    pfs = [analyze(fields, seed=seed, simulator=Simulator(noisy)).system.pf for seed in (1, 2, 3)]
+    assert np.mean(pfs) == pytest.approx(stats.norm.sf(2.5), rel=0.06)  # a bias, not a scatter

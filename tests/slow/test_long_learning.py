@@ -66,6 +66,19 @@ def test_a_region_of_failure_between_the_calls_is_found(seed):
     assert_holds(result.system, REFERENCES["sine_wide"]["pf"])
 
 
+def test_true_calls_do_not_take_over_just_after_a_surprise():
+    result = analyze(example("four_branch", analysis={"method": "kriging", "tolerance": 0.02}), 21)
+    assert result.converged
+    assert_holds(result.system, REFERENCES["four_branch"]["pf"])
+
+
+def test_a_jump_that_the_first_calls_suggest_is_given_up():
+    """Seven values of a sine leave a wide gap on the safe side."""
+    result = analyze(example("sine_wide", analysis={"method": "kriging", "tolerance": 0.02}), 24)
+    assert result.converged
+    assert_holds(result.system, REFERENCES["sine_wide"]["pf"])
+
+
 @pytest.mark.parametrize("seed", [1, 2, 3])
 def test_a_miss_at_the_limit_is_not_made_up_for_by_tests_elsewhere(seed):
     problem = closed_forms()["passing_peak"]

@@ -14,6 +14,7 @@ from outlast_core.settings import Settings
 
 _JUMP_PENALTY = 3.0  # nats, for having chosen the gap from the data
 _FEWEST_ON_A_SIDE = 3
+_RETRIED_AFTER = 2  # times the points at which a jump was found
 _NARROW_GAP, _STILL_WIDE, _WIDE_GAP = 0.05, 0.2, 0.25  # of the range of the values
 
 
@@ -62,13 +63,14 @@ class OutputKriging:
         self._axes, self._settings = axes, settings
         self._response: Response | None = None
         self._jump: Jump | None = None
+        self._jump_found_at = 0  # points
 
     def fit(self, data: Data, *, surprised: bool) -> OutputModel:
         data = replace(data, may_saturate=self._settings.censoring)
         gap = _widest_gap(data) if self._settings.jumps else None
         if gap and gap.has_every_limit and len(np.unique(data.values)) == 2:
             self._response, self._jump = None, self._classified(data, gap, surprised)
-        elif self._jump and self._response and self._jump.gap.still_open(data.values):
+        elif self._jump and self._response and self._still_stands(self._jump.gap, data.values):
             self._jump = self._classified(data, self._jump.gap, surprised)
             self._response = self._regressed(data.take(~self._jump.classifier.inside), surprised)
         else:
@@ -77,6 +79,12 @@ class OutputKriging:
             if gap and self._response.chosen_at == len(data.values):
                 self._try_a_jump(self._response, gap)
         return OutputModel(self._response, self._jump)
+
+    def _still_stands(self, gap: Gap, values: Array) -> bool:
+        """No call seeks a gap that holds no limit, so a false one must be outgrown: it is held
+        against a smooth model again."""
+        outgrown = gap.near >= gap.limit and len(values) > _RETRIED_AFTER * self._jump_found_at
+        return gap.still_open(values) and not outgrown
 
     def _regressed(self, data: Data, surprised: bool) -> Response:
         last, settings = self._response, self._settings
@@ -116,7 +124,7 @@ class OutputKriging:
         far_score = len(far_values) * np.log(far_range * (1 + 2 / past.sum()))
         score = near_side.choice.fit.score + jump.classifier.fit.score + far_score
         if score + _JUMP_PENALTY < smooth.choice.fit.score:
-            self._response, self._jump = near_side, jump
+            self._response, self._jump, self._jump_found_at = near_side, jump, len(data.values)
 
 
 def is_time_to_choose(chosen_at: int, points: int, surprised: bool, settings: Settings) -> bool:

@@ -134,7 +134,9 @@ class Convergence:
         calls = self._calls[-1]
         if self.out_of_reach:
             return forecast.by_true_calls < self._most_calls - calls
-        return forecast.measured and forecast.by_true_calls < min(forecast.by_learning, calls)
+        # They would be steered by this step's surrogate, which a surprise may just have spoilt.
+        needed = max(forecast.by_true_calls, self._true_calls[-1])
+        return forecast.measured and needed < min(forecast.by_learning, calls)
 
     def _forecast(self, *, noisy: bool) -> Forecast:
         """Eq. 7.5: the error is taken to go on falling as a power of the calls."""

@@ -123,6 +123,11 @@ def test_a_way_to_fail_is_found_along_one_of_nine_inputs():
         pytest.param(82380, "smooth", "kriging", id="a hidden branch along two skewed inputs"),
         pytest.param(82034, "smooth", "meta_is", id="a hidden branch beside the known one"),
         pytest.param(70043, "memory", "coupled", id="a rare branch behind two coupled rates"),
+        pytest.param(
+            *(90009, "smooth", "units"),
+            id="failures that only the final sampling finds on the surrogate",
+            marks=pytest.mark.xfail(reason="the error bound never scores those realizations"),
+        ),
         pytest.param(70013, "rough", "point", id="a square beyond a floor"),
         pytest.param(70021, "rough", "meta_is", id="true calls beside a fairly sure region"),
         pytest.param(70026, "memory", "samples_reused", id="earlier runs far from the limit"),

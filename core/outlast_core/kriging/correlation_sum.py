@@ -6,7 +6,7 @@ import numpy as np
 
 from outlast_core.arrays import Array, Indices
 from outlast_core.kriging.hyperparameters import Hyperparameters
-from outlast_core.kriging.kernels import COMPILED_FROM, as_centres, as_points
+from outlast_core.kriging.kernels import as_centres, as_points, worth_compiling
 from outlast_core.parallel import map_on_threads, slices
 
 _BLOCK_BYTES = 2**18  # of correlations worked on at once: a few such fit a core's own cache
@@ -25,7 +25,7 @@ class CorrelationSum:
         self._hyper, self._groups, self._precision = hyper, hyper.groups, precision
         self._centres = [as_centres(centres[:, each]).astype(precision) for each in self._groups]
         self._weights = weights.astype(precision)
-        self._compiled = len(centres) >= COMPILED_FROM and precision is np.float64
+        self._compiled = worth_compiling(len(centres)) and precision is np.float64
 
     def __call__(self, points: Array) -> Array:
         by_group = [as_points(points[:, each]).astype(self._precision) for each in self._groups]

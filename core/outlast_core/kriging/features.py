@@ -7,7 +7,7 @@ import numpy as np
 
 from outlast_core.arrays import Array
 
-SMALLEST_RATIO = 0.01  # to the mean; below it the logarithm goes on as a straight line
+_SMALLEST_RATIO = 0.01  # to the mean; below it the logarithm goes on as a straight line
 _STEP = 1e-3  # of finite differences, on axes of unit spread
 _GRADIENT_POINTS = 100
 
@@ -32,18 +32,19 @@ class Features:
         if self.variations is not None:
             positive = np.flatnonzero(self.variations > 0)
             columns, variations = points.T.copy(), self.variations[positive, None]
-            columns[positive] = _logarithms(1 + columns[positive] * variations) / variations
+            columns[positive] = logarithms(1 + columns[positive] * variations) / variations
             points = columns.T
         if self.directions is not None:
             points = np.hstack([points, points @ self.directions])
         return points
 
 
-def _logarithms(ratios: Array) -> Array:
-    if ratios.min(initial=1) >= SMALLEST_RATIO:
+def logarithms(ratios: Array) -> Array:
+    """Of inputs over their means."""
+    if ratios.min(initial=1) >= _SMALLEST_RATIO:
         return np.log(ratios)
-    held = np.maximum(ratios, SMALLEST_RATIO)
-    return np.log(held) + (ratios - held) / SMALLEST_RATIO
+    held = np.maximum(ratios, _SMALLEST_RATIO)
+    return np.log(held) + (ratios - held) / _SMALLEST_RATIO
 
 
 def active_directions(function: Callable[[Array], Array], points: Array, axes: int) -> Array:

@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 from outlast_core.arrays import Array
 from outlast_core.kriging.correlation_sum import CorrelationSum
 from outlast_core.kriging.hyperparameters import Hyperparameters
-from outlast_core.kriging.kernels import COMPILED_FROM
+from outlast_core.kriging.kernels import worth_compiling
 from outlast_core.parallel import map_on_threads, slices
 
 __all__ = ["GaussianProcess", "Hyperparameters", "inverse_cholesky"]
@@ -49,7 +49,7 @@ class GaussianProcess:
         variance: float | None = None,
     ) -> None:
         self.points, self.values, self.hyper = points, values, hyper
-        self._scaled, self._compiled = hyper.scaled(points), len(points) >= COMPILED_FROM
+        self._scaled, self._compiled = hyper.scaled(points), worth_compiling(len(points))
         covariance, identity = hyper.covariance(points), np.eye(len(points))
         self._nugget = hyper.nugget
         while True:  # Alg. 2.1, line 2

@@ -13,7 +13,7 @@ import numpy as np
 from outlast_core.arrays import Array, Indices
 from outlast_core.formulas.operations import Value
 from outlast_core.kriging.axes import Axes
-from outlast_core.kriging.features import SMALLEST_RATIO, Features
+from outlast_core.kriging.features import Features, logarithms
 from outlast_core.kriging.gaussian_process import GaussianProcess
 from outlast_core.kriging.hyperparameters import Hyperparameters
 
@@ -35,12 +35,7 @@ class InputFeatures:
         for row, (index, centre, spread, variation) in zip(rows, self._axes, strict=True):
             if variation:
                 np.divide(inputs[index], centre, out=row)
-                if row.min(initial=1) >= SMALLEST_RATIO:
-                    np.log(row, out=row)
-                else:
-                    held = np.maximum(row, SMALLEST_RATIO)
-                    row[:] = np.log(held) + (row - held) / SMALLEST_RATIO
-                row /= variation
+                np.divide(logarithms(row), variation, out=row)
             else:
                 np.subtract(inputs[index], centre, out=row)
                 row /= spread

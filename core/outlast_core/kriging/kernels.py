@@ -11,8 +11,12 @@ from outlast_core.arrays import Array
 
 # Correlations stop falling at exp(-this): subnormal numbers slow every product that they enter.
 _LARGEST_EXPONENT = {np.dtype(np.float64): 200.0, np.dtype(np.float32): 30.0}
-# Training points. A run that has so many is long enough to repay loading the compiled kernels.
 COMPILED_FROM = 40
+
+
+def worth_compiling(training_points: int) -> bool:
+    """Whether a run that has so many is long enough to repay loading the compiled kernels."""
+    return training_points >= COMPILED_FROM
 
 
 class Kernel(Protocol):

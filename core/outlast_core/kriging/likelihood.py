@@ -14,7 +14,7 @@ from outlast_core.kriging import priors
 from outlast_core.kriging.censoring import Sites, fit_sites
 from outlast_core.kriging.gaussian_process import GaussianProcess, inverse_cholesky
 from outlast_core.kriging.hyperparameters import Hyperparameters, first_guess
-from outlast_core.kriging.kernels import COMPILED_FROM, squared_distances
+from outlast_core.kriging.kernels import squared_distances, worth_compiling
 from outlast_core.kriging.priors import RATE_UNITS, Scale
 
 _LARGEST_FAR_ERROR = 0.1  # of the distance from the limit; beyond it, a value's side is unsafe
@@ -264,7 +264,7 @@ def _likelihood(
 
 def _effects(hyper: Hyperparameters, points: Array, squares: list[Array]) -> list[Array]:
     """The terms of eq. 5.1 but for the trend: the joint effect, and any main effects."""
-    effects = [hyper.kernel.correlation(q.copy(), len(q) >= COMPILED_FROM) for q in squares]
+    effects = [hyper.kernel.correlation(q.copy(), worth_compiling(len(q))) for q in squares]
     if hyper.main_effects is None:
         effects = [hyper.joined(*effects)]
     else:

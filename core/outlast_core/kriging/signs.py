@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from outlast_core.arrays import Array, Mask
+from outlast_core.kriging.conditioning import conditioned
 from outlast_core.kriging.hyperparameters import Hyperparameters
 
 _LEAST_NUGGET = 1e-8  # with less, one wrong sign would outweigh all else
@@ -51,9 +52,8 @@ def completed(covariance: Array, magnitudes: Array, signs: Array, known: Mask) -
         log_odds = 2 * np.abs(mean) * sizes / variances
         row = int(np.where(settled, -1, log_odds).argmax())
         sign = signs[open_rows[row]] = 1 if mean[row] >= 0 else -1
-        gain = remaining[row] / variances[row]
-        mean = mean + gain * (sign * sizes[row] - mean[row])
-        remaining, settled[row] = remaining - np.outer(gain, remaining[row]), True
+        mean, remaining = conditioned(mean, remaining, row, sign * sizes[row], variances[row])
+        settled[row] = True
     return signs
 
 

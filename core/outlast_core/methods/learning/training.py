@@ -6,6 +6,7 @@ import numpy as np
 
 from outlast_core.arrays import Array, Indices, Mask
 from outlast_core.kriging.axes import Axes
+from outlast_core.kriging.conditioning import conditioned
 from outlast_core.kriging.kernels import squared_distances
 from outlast_core.kriging.regressor import Regressor
 from outlast_core.kriging.response_surfaces import ResponseSurfaces
@@ -95,8 +96,7 @@ class TrainingSet:
 
 
 def _needed(regressor: Regressor, points: Array, values: Array, taken: Mask) -> Mask:
-    """Those `taken`, and then each time the row of which these leave the greatest error: eq. 7.3,
-    with the answers known."""
+    """Those `taken`, and then each time the row of which these leave the greatest error."""
     mean, deviation = regressor.predict(points)
     errors, covariance = regressor.limit(values) - mean, regressor.covariance(points)
     np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), deviation**2))  # with noise
@@ -111,11 +111,7 @@ def _needed(regressor: Regressor, points: Array, values: Array, taken: Mask) -> 
             break
         needed[row] = True
         if covariance[row, row] > 0:
-            gains = covariance[row] / covariance[row, row]
-            errors, covariance = (
-                errors - gains * errors[row],
-                covariance - np.outer(gains, covariance[row]),
-            )
+            errors, covariance = conditioned(errors, covariance, row, 0.0, covariance[row, row])
     return needed
 
 

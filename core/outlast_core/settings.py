@@ -42,6 +42,8 @@ class Settings:
     jumps: bool = True
     # Puts the signs back on an output that is an absolute value (5.20).
     magnitudes: bool = True
+    # The most smooth branches of which an output may be the greatest or the least (5.22).
+    branches: int = 4
     # Lets a jump or a collapse set in where an output passes a capacity (5.17).
     demands: bool = True
     # The nats by which a noisy model must trail before its noise is ruled out (5.19): 20 to 1.

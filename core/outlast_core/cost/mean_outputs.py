@@ -166,6 +166,6 @@ class MeanOutputs:
     @cached_property
     def _fitters(self) -> dict[str, OutputKriging]:
         settings = replace(
-            self._run.context.settings, jumps=False, censoring=False, magnitudes=False
+            self._run.context.settings, jumps=False, censoring=False, magnitudes=False, branches=1
         )
         return {name: OutputKriging(self._axes, settings) for name in self.names}

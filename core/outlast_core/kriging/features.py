@@ -47,13 +47,21 @@ def logarithms(ratios: Array) -> Array:
     return np.log(held) + (ratios - held) / _SMALLEST_RATIO
 
 
+def gradients_of(function: Callable[[Array], Array], points: Array) -> Array:
+    """(points, axes)."""
+    return _differences(function, points, points.shape[1]) / _STEP
+
+
+def _differences(function: Callable[[Array], Array], points: Array, axes: int) -> Array:
+    steps = _STEP * np.eye(axes, points.shape[1])
+    moved = function((points[:, None, :] + steps).reshape(-1, points.shape[1]))
+    return moved.reshape(len(points), axes) - function(points)[:, None]
+
+
 def active_directions(function: Callable[[Array], Array], points: Array, axes: int) -> Array:
     """(axes, axes): the directions in the first `axes`, by how much the function changes along
     them at the latest points. This is Constantine's (2015) active subspace."""
-    points = points[-_GRADIENT_POINTS:]
-    steps = _STEP * np.eye(axes, points.shape[1])
-    moved = function((points[:, None, :] + steps).reshape(-1, points.shape[1]))
-    gradients = moved.reshape(len(points), axes) - function(points)[:, None]
+    gradients = _differences(function, points[-_GRADIENT_POINTS:], axes)
     # Each point has one vote, or a single peak would set the directions.
     gradients /= np.maximum(np.linalg.norm(gradients, axis=1, keepdims=True), 1e-300)
     return np.linalg.eigh(gradients.T @ gradients)[1][:, ::-1]

@@ -137,6 +137,12 @@ class GaussianProcess:
         mean, variance = np.hstack(map_on_threads(self._predict_block, self._blocks(points)))
         return mean, np.sqrt(variance)
 
+    def left_out(self) -> tuple[Array, Array]:
+        """The same at each training point, from the others (Rasmussen and Williams, eq. 5.12)."""
+        by_trend = self._solver[_TREND_WEIGHT] ** 2 / self._trend_precision
+        precisions = np.maximum(self._precisions - by_trend, 1e-16 * self._precisions)
+        return self.values - self.alpha / precisions, np.sqrt(self.variance / precisions)
+
     def covariance(self, points: Array) -> Array:
         """(points, points): of the errors at these points, noise aside."""
         product = self._product(points)

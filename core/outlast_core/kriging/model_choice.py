@@ -138,6 +138,12 @@ def _acts_as_noise(hyper: Hyperparameters, points: Array) -> bool:
     return bool(np.median(with_others.max(axis=1)) < _UNRESOLVED)
 
 
+def is_time_to_choose(chosen_at: int, points: int, surprised: bool, settings: Settings) -> bool:
+    """Whether to compare the kinds of model again, which costs some fifteen fits."""
+    growth = settings.choose_again_if_surprised if surprised else settings.choose_again_after
+    return points > growth * chosen_at
+
+
 def choose(data: Data, current: Choice, settings: Settings) -> Choice:
     """The likeliest of the current model and others. The search takes dozens of fits, so of many
     points it sees only some, and its winner is then held against the current model on all."""

@@ -8,9 +8,12 @@ import numpy as np
 
 from outlast_core.arrays import Array, Mask
 from outlast_core.kriging.axes import Axes
+from outlast_core.kriging.branch_search import found_branches, may_have_branches, updated_branches
+from outlast_core.kriging.branched import Branched
 from outlast_core.kriging.classifier import Classifier
 from outlast_core.kriging.data import Data
 from outlast_core.kriging.magnitude import Magnitude, may_be_magnitudes
+from outlast_core.kriging.model_choice import is_time_to_choose
 from outlast_core.kriging.regressor import Regressor
 from outlast_core.kriging.response import Response
 from outlast_core.settings import Settings
@@ -67,6 +70,7 @@ class OutputKriging:
         self._response: Response | None = None
         self._jump: Jump | None = None
         self._magnitude: Magnitude | None = None
+        self._branched: Branched | None = None
         self._found_at = 0  # how many points there were when either of those was found
 
     def fit(self, data: Data, *, surprised: bool) -> OutputModel:
@@ -76,6 +80,13 @@ class OutputKriging:
         if self._magnitude and not self._is_outgrown(data.values):
             self._magnitude = self._updated_magnitude(self._magnitude, data, surprised)
             return OutputModel(self._magnitude)
+        if not may_have_branches(data, self._settings):
+            self._branched = None
+        if self._branched and self._response:
+            self._branched = updated_branches(self._branched, data, surprised=surprised)
+            chosen_at = self._response.chosen_at
+            if not is_time_to_choose(chosen_at, len(data.values), surprised, self._settings):
+                return OutputModel(self._branched)
         gap = _widest_gap(data) if self._settings.jumps else None
         if gap and gap.has_every_limit and len(np.unique(data.values)) == 2:
             self._response, self._jump = None, self._classified(data, gap, None, surprised)
@@ -90,7 +101,14 @@ class OutputKriging:
                 self._try_a_magnitude(self._response)
                 if gap and not self._magnitude:
                     self._try_a_jump(self._response, gap)
-        return OutputModel(self._magnitude or self._response, self._jump)
+                self._try_branches(self._response)
+        return OutputModel(self._magnitude or self._branched or self._response, self._jump)
+
+    def _try_branches(self, plain: Response) -> None:
+        if self._jump or self._magnitude or not may_have_branches(plain.data, self._settings):
+            self._branched = None
+        else:
+            self._branched = found_branches(plain, self._branched, self._settings)
 
     def _is_outgrown(self, values: Array) -> bool:
         """Whether a jump or a magnitude is due to be held against a plain model again."""
@@ -166,12 +184,6 @@ class OutputKriging:
         score = near_side.choice.fit.score + jump.classifier.score + far_score
         if score + _JUMP_PENALTY < smooth.choice.fit.score:
             self._response, self._jump, self._found_at = near_side, jump, len(data.values)
-
-
-def is_time_to_choose(chosen_at: int, points: int, surprised: bool, settings: Settings) -> bool:
-    """Whether to compare the kinds of model again, which costs some fifteen fits."""
-    growth = settings.choose_again_if_surprised if surprised else settings.choose_again_after
-    return points > growth * chosen_at
 
 
 def fitted_classifier(

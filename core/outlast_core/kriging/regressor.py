@@ -8,8 +8,15 @@ from outlast_core.arrays import Array
 from outlast_core.kriging.data import Data
 from outlast_core.kriging.hyperparameters import first_guess
 from outlast_core.kriging.kernels import MATERN52
+from outlast_core.settings import Settings
 
 _NEAR = 0.5  # of the values' spread
+_FEWEST_SPARE_POINTS = 2
+
+
+def small_sample_inflation(spare_points: int, settings: Settings) -> float:
+    """Few points beyond those that a plane takes say little about the variance itself."""
+    return 1 + settings.small_sample_inflation / max(spare_points, _FEWEST_SPARE_POINTS) ** 2
 
 
 class Regressor(ABC):

@@ -82,6 +82,10 @@ class Response(Regressor):
         return float(self._observed.values.std())
 
     @property
+    def rounding(self) -> float:
+        return float(_ROUNDING * np.abs(self._observed.values).max() + 1e-150)
+
+    @property
     def noise(self) -> float:
         latest = self.data.values[self.data.sides == 0][-5:]
         return float(np.sqrt(self.process.noise_variance) / np.exp(self.warp.log_slope(latest)))
@@ -181,8 +185,7 @@ class Response(Regressor):
         mean, deviation = self.predict(points)
         distances = np.minimum(*(data.distances(self.warp, y) for y in (mean, warped)))
         far = process.variance * process.hyper.far_nugget * (distances / observed.spread) ** 2
-        rounding = _ROUNDING * np.abs(observed.values).max() + 1e-150
-        residuals = (mean - warped) / np.sqrt(deviation**2 + far + rounding**2)
+        residuals = (mean - warped) / np.sqrt(deviation**2 + far + self.rounding**2)
         return np.where(sides, censored_residuals(sides * residuals), np.abs(residuals))
 
 

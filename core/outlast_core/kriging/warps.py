@@ -48,6 +48,13 @@ class Warp:
             return 0.0
         return float((self.power - 1) * np.log(y / self.unit).mean() - np.log(abs(self.unit)))
 
+    def log_slopes(self, y: Array) -> Array:
+        """The same at each value."""
+        if self.power == 1:
+            return np.zeros(len(y))
+        ratio = np.maximum(y / self.unit, 1e-100)
+        return (self.power - 1) * np.log(ratio) - np.log(abs(self.unit))
+
     def covers(self, y: Array) -> bool:
         return self.power == 1 or bool(np.all(y / self.unit > 1e-30))
 

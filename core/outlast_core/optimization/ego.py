@@ -13,8 +13,8 @@ from scipy import special
 
 from outlast_core.arrays import Array
 from outlast_core.errors import InvalidStudy
+from outlast_core.kriging.regressor import small_sample_inflation
 from outlast_core.kriging.response import Data, Response
-from outlast_core.methods.learning.validation import small_sample_inflation
 from outlast_core.optimization.evaluation import DesignEvaluation, best_of
 from outlast_core.optimization.jumps import across_jumps
 from outlast_core.optimization.objective import Objective

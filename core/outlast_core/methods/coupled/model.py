@@ -31,7 +31,7 @@ class CoupledModel:
         # Section 10 takes each source to be one Gaussian process, independent of the others.
         self._space, self._settings = (
             copy.copy(space),
-            replace(settings, demands=False, magnitudes=False),
+            replace(settings, demands=False, magnitudes=False, branches=1),
         )
         self._pointwise: PointwiseModel | None = None
         self.latest: CoupledSurfaces

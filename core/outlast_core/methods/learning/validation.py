@@ -6,13 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from outlast_core.kriging.regressor import small_sample_inflation
 from outlast_core.model.evaluator import Answer
 from outlast_core.model.surrogates import Surrogate
 from outlast_core.settings import Settings
 
 _LARGEST_RESIDUAL = 10.0  # one gross miss changes the fit, and need not be feared for long
 _LARGEST_LASTING_RESIDUAL = 4.0  # so that it takes several misses to be feared for long
-_FEWEST_SPARE_POINTS = 2
 
 
 class PrequentialValidation:
@@ -55,11 +55,6 @@ class PrequentialValidation:
 
 def _faded(mean: float, latest: float, memory: float) -> float:
     return memory * mean + (1 - memory) * latest
-
-
-def small_sample_inflation(spare_points: int, settings: Settings) -> float:
-    """Few points beyond those that a plane takes say little about the variance itself."""
-    return 1 + settings.small_sample_inflation / max(spare_points, _FEWEST_SPARE_POINTS) ** 2
 
 
 class NoValidation:

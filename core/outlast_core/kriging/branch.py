@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from outlast_core.arrays import Array, Mask
-from outlast_core.kriging.censoring import mills_ratio, one_sided
+from outlast_core.kriging.censoring import CERTAIN, ONE_SIDED_FROM, mills_ratio, one_sided
 from outlast_core.kriging.conditioning import conditioned
 from outlast_core.kriging.data import Data
 from outlast_core.kriging.gaussian_process import GaussianProcess
@@ -19,8 +19,6 @@ from outlast_core.kriging.response import Response
 from outlast_core.settings import Settings
 
 _IDLE_BOUND = 3.0  # standard deviations away, from which a bound changes nothing
-_ONE_SIDED_FROM = 1.25  # standard deviations, as at a floor (eq. 5.18)
-_FAR_PAST = 30.0  # standard deviations; further, the moments of a normal tail are lost to rounding
 
 
 @dataclass(frozen=True)
@@ -77,7 +75,7 @@ class Branch:
         mean, deviation = prediction
         depth = self._depth(mean, levels)
         between_calls = self._as_if_exact.predict(self.response.choice.features(points))[1]
-        narrowed = one_sided(deviation + self.response.rounding, depth, _ONE_SIDED_FROM)
+        narrowed = one_sided(deviation + self.response.rounding, depth, ONE_SIDED_FROM)
         return depth / np.maximum(narrowed, between_calls)
 
     def _depth(self, mean: Array, levels: Array) -> Array:
@@ -127,7 +125,7 @@ class Branch:
             row = int(scores.argmin())
             if scores[row] > _IDLE_BOUND:
                 break
-            z, deviation = max(scores[row], -_FAR_PAST), deviations[row]
+            z, deviation = max(scores[row], -CERTAIN), deviations[row]
             information = mills_ratio(z) * (z + mills_ratio(z))
             rows.append(row)
             values.append(mean[row] - side * deviation * mills_ratio(z) / information)

@@ -156,4 +156,15 @@ def _chosen_again(last: Branched, *, surprised: bool = False, always: bool = Tru
             response, changed = response.updated(response.data, settings, choose_again=True), True
             branch = replace(branch, response=response)
         branches.append(branch)
-    return _settled(replace(last, branches=tuple(branches))) if changed else last
+    return _pruned(_settled(replace(last, branches=tuple(branches)))) if changed else last
+
+
+def _pruned(branched: Branched) -> Branched:
+    """Without its smallest branch, if the others explain that one's calls better."""
+    smallest, *others = sorted(branched.branches, key=lambda branch: branch.own.sum())
+    if len(others) < 2 or smallest.own.sum() >= _fewest_calls(branched.data):
+        return branched
+    fewer = replace(branched, branches=tuple(others))
+    labels = np.where(smallest.own, _likeliest_labels(fewer), fewer.labels)
+    fewer = _relabelled(fewer, fewer.data, labels)
+    return min(branched, fewer, key=lambda each: each.score)

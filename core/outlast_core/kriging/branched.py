@@ -12,6 +12,7 @@ import numpy as np
 
 from outlast_core.arrays import Array, Indices
 from outlast_core.kriging.branch import Branch
+from outlast_core.kriging.censoring import bound_information
 from outlast_core.kriging.data import Data
 from outlast_core.kriging.regressor import Regressor
 from outlast_core.settings import Settings
@@ -71,6 +72,12 @@ class Branched(Regressor):
             correlation[np.ix_(rows, rows)] = self.branches[label].correlation(points[rows])
         deviations = reach / clearances.min(axis=0)
         return correlation * np.outer(deviations, deviations)
+
+    def information(self, points: Array) -> Array | float:
+        """A call says little of a branch that another is likely to hide."""
+        mean, _, clearances = self._towards_a_limit(points)
+        behind = np.array([x.clearance(x.predict(points), mean) for x in self.branches])
+        return bound_information(behind[clearances.argmin(axis=0), np.arange(len(points))])
 
     def residuals(self, points: Array, values: Array) -> Array:
         """One branch should reach each value, and none should pass it."""

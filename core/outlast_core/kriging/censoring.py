@@ -12,6 +12,8 @@ from scipy import special
 from outlast_core.arrays import Array
 from outlast_core.kriging.gaussian_process import inverse_cholesky
 
+CERTAIN = 30.0  # standard deviations; further, the moments of a normal tail are lost to rounding
+ONE_SIDED_FROM = 1.25  # standard deviations beyond the level of a regression (eq. 5.18)
 _MOST_SWEEPS = 40
 _STEP = 0.6  # of each update; whole ones oscillate where many sites say the same
 _MORE_DAMPING, _LEAST_STEP = 0.6, 0.1  # after each update that moved more than the one before
@@ -34,6 +36,13 @@ class Sites:
 def mills_ratio(z: Array) -> Array:
     """phi(z) / Phi(z): the mean of a standard normal variable that is known to exceed -z."""
     return np.sqrt(2 / np.pi) / special.erfcx(-z / np.sqrt(2))
+
+
+def bound_information(z: Array) -> Array:
+    """The part of its variance that a call is expected to remove, if the value is seen only where
+    it passes a level this many standard deviations away."""
+    z = np.clip(z, -CERTAIN, CERTAIN)
+    return 1 - special.ndtr(z) * (1 - mills_ratio(z) * (z + mills_ratio(z)))
 
 
 def one_sided(deviation: Array, depth: Array, start: float) -> Array:

@@ -4,10 +4,15 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from outlast_core.arrays import Array
-from outlast_core.kriging.censoring import mills_ratio, one_sided
+from outlast_core.kriging.censoring import (
+    CERTAIN,
+    ONE_SIDED_FROM,
+    bound_information,
+    mills_ratio,
+    one_sided,
+)
 from outlast_core.kriging.data import Data
 from outlast_core.kriging.gaussian_process import GaussianProcess
 from outlast_core.kriging.kernels import SQUARED_EXPONENTIAL
@@ -21,8 +26,6 @@ __all__ = ["Data", "Response"]
 
 # So many at once, as from earlier runs, may need a model that is several changes from the plain.
 _POINTS_PER_AXIS_FOR_TWO_SEARCHES = 8
-_CERTAIN = 30.0  # standard deviations
-_ONE_SIDED_FROM = 1.25  # standard deviations beyond a floor or a ceiling (eq. 5.18)
 _ROUNDING = 1e-9  # of a response's size: an error below this is none
 _NEGLIGIBLE_ERROR = 2e-4  # of the spread: it moves a Pf of 1e-6 by 0.2%
 _LOOSE = 3e-3  # of the spread: a larger far nugget is more than a numerical aid
@@ -140,10 +143,10 @@ class Response(Regressor):
         mean, deviation = self.process.predict(features)
         for side, level in self._saturations:
             depth = side * (mean - level)
-            deep = np.flatnonzero(depth > _ONE_SIDED_FROM * deviation)
+            deep = np.flatnonzero(depth > ONE_SIDED_FROM * deviation)
             if len(deep):
                 deviation[deep] = np.maximum(
-                    one_sided(deviation[deep], depth[deep], _ONE_SIDED_FROM),
+                    one_sided(deviation[deep], depth[deep], ONE_SIDED_FROM),
                     self._as_if_exact.predict(features[deep])[1],
                 )
         return mean, np.maximum(deviation, np.sqrt(self.plausible_noise.variance))
@@ -172,9 +175,9 @@ class Response(Regressor):
         information: Array | float = 1.0
         for side, level in self._saturations:
             mean, deviation = self.process.predict(self.choice.features(points))
-            z = np.clip(side * (mean - level) / deviation, -_CERTAIN, _CERTAIN)
-            remaining = special.ndtr(z) * (1 - mills_ratio(z) * (z + mills_ratio(z)))
-            information = np.minimum(information, np.where(z > _ONE_SIDED_FROM, 1, 1 - remaining))
+            z = side * (mean - level) / deviation
+            own = np.where(z > ONE_SIDED_FROM, 1, bound_information(z))
+            information = np.minimum(information, own)
         return information
 
     def residuals(self, points: Array, values: Array) -> Array:
@@ -191,5 +194,5 @@ class Response(Regressor):
 
 def censored_residuals(z: Array) -> Array:
     """The root mean square of a standard normal variable that is known to exceed -z."""
-    z = np.clip(z, -_CERTAIN, _CERTAIN)
+    z = np.clip(z, -CERTAIN, CERTAIN)
     return np.sqrt(np.maximum(1 - z * mills_ratio(z), 0))

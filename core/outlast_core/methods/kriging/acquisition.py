@@ -69,7 +69,8 @@ class Exploring:
         if may_explore and len(requests) < count:
             in_flight = replace(state, pending=[*state.pending, *requests])
             requests += self._exploration.due(in_flight, count - len(requests))
-        if len(requests) < count:
+        nothing_to_learn = state.accurate and requests and not state.gaps
+        if len(requests) < count and not nothing_to_learn:
             bound, pending = state.gaps or state.bound, [*state.pending, *requests]
             in_flight = replace(state, bound=bound, pending=pending)
             requests += self._learning.propose(in_flight, count - len(requests))

@@ -7,7 +7,7 @@ depends on the calls and the design, so earlier runs count for just what they sh
 """
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -27,6 +27,8 @@ _NEIGHBOURS = 1 / 4  # of the boundary's points, whose mean gives its direction 
 _ADVERSE = 0.6  # of the way out to the boundary
 _OPTIONS_AT_A_TIME = 8
 _NEAR_THE_MEDIAN = 0.3  # standard deviations
+_SAME_INPUTS = 1e-10  # a squared distance
+_REPEATS_OF_A_SCAN = 3  # calls that differ in time alone; two may do so by chance
 # Where learning is only taken up again, as to price a design anew, each distance need be covered
 # only to this part, so that what was closed does not reopen by chance.
 _STRICTNESS_AT_FIRST_STEP = 0.8
@@ -100,8 +102,10 @@ class Exploration:
         if space.axes.temporal and not space.box.trajectory and boundaries:
             kinds.append(self._peaks_in_time(visits, bound, boundaries[-1], strictness))
             affordable = len(self._calls.answers) >= self._settings.scan_after
-            if affordable and bound.surrogate.findings().steady:
+            if affordable and (findings := bound.surrogate.findings()).steady:
                 kinds.append(self._peaks_behind_a_branch(visits, bound, strictness))
+                if findings.irregular:
+                    kinds.append(self._peaks_at_one_call(visits, bound, boundaries[-1], strictness))
         least = self._settings.least_explored_share / strictness**3
 
         still_open = [kind.open.copy() for kind in kinds]
@@ -115,7 +119,7 @@ class Exploration:
             index = int(shares[best].argmax())
             request = kinds[best].requests[index]
             # To ask for a call that has been made would start none, and so end learning.
-            if visits.are_new(request.u[None], np.array([request.node]))[0]:
+            if visits.is_new(request):
                 chosen.append(request)
                 self._proposed[kinds[best].place].append(space.coordinates([request])[0])
             still_open[best] &= ~kinds[best].closes[:, index]
@@ -185,6 +189,28 @@ class Exploration:
         at_the_median = np.any(near & within, axis=0)  # of its own time, since it may drift
         still_open = ~np.any(within & at_the_median, axis=1)
         return _Regions(np.asarray(still_open), requests, np.abs(centres - centres.T) <= half)
+
+    def _peaks_at_one_call(
+        self, visits: Visits, bound: ErrorBound, boundary: _Boundary, strictness: float
+    ) -> _Regions:
+        """A rough fit can put a peak down to the inputs of the few calls that met it, and at the
+        median there may be no load for a peak to raise. So one call at the boundary is repeated
+        over the life, with nothing changed but the time."""
+        (half, nodes), inputs = self._windows(bound, strictness), bound.g.inputs
+        same = squared_distances(visits.all, visits.all) < _SAME_INPUTS
+        off_median = np.linalg.norm(visits.all, axis=1) > _NEAR_THE_MEDIAN
+        repeats = off_median * same.sum(axis=1)
+        apart = squared_distances(visits.all, boundary.points).mean(axis=1)
+        chosen = repeats.argmax() if repeats.max() >= _REPEATS_OF_A_SCAN else apart.argmin()
+
+        medians = [Request(inputs, np.zeros(inputs.size, inputs.dtype), node) for node in nodes]
+        points, axes = self._space.box_points(medians), self._space.axes
+        others = axes.inputs[: len(axes) - axes.temporal]
+        points[:, others] = visits.points[chosen, others]
+        requests = [replace(x, point=point) for x, point in zip(medians, points, strict=True)]
+        centres = visits.clocks_of(requests)[:, None]
+        still_open = np.abs(centres - visits.clocks[same[chosen]]).min(axis=1) > half
+        return _Regions(still_open, requests, np.abs(centres - centres.T) <= half)
 
     def _windows(self, bound: ErrorBound, strictness: float) -> tuple[float, list[float]]:
         """Half the length of the stretches, as a part of the life; and the node at each centre."""

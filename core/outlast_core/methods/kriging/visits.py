@@ -47,6 +47,7 @@ class Visits:
         failed = np.concatenate([*by_answer, np.zeros(len(pending), bool)])
         here = np.all(np.abs(self._everywhere - self._centre)[:, fixed] < _SAME_DESIGN, axis=1)
         self._coordinates = self._everywhere[here]
+        self.points = space.visited_points(answers, pending)[here]  # as the model's inputs
         self.all = self._centred(self._coordinates)
         self.safe = ~failed[here]  # or at least not known to have failed
         self.clocks = _clocks(self._coordinates)
@@ -88,6 +89,9 @@ class Visits:
 
     def are_new(self, u: Array, nodes: Indices | Array) -> Mask:
         return are_new(self._space.coordinates_at(self._inputs, u, nodes), self._everywhere)
+
+    def is_new(self, request: Request) -> bool:
+        return bool(are_new(self._space.coordinates([request]), self._everywhere)[0])
 
     def least_visited_node(self) -> int:
         nodes = np.arange(len(self._inputs.grid.times))

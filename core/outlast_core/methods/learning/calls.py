@@ -68,7 +68,7 @@ class ModelCalls:
 
     def _placed(self, answer: Answer, request: Request) -> Answer:
         """With the row that it was asked for."""
-        must_hold = not (self._run.study.model or self._run.optimizing)
+        must_hold = not (self._run.study.model or self._run.optimizing) and request.point is None
         if must_hold and not answer.has_outputs and np.abs(request.u).max(initial=0) < UNLIKELY:
             raise self._evaluator.undefined(answer.inputs[0])
         if len(answer.inputs) == 1:

@@ -94,6 +94,9 @@ class InputSpace:
                 np.array([requests[r].node for r in rows]),
             )
             points[rows] = self.evaluator.points(values_at(inputs, u, nodes), (len(rows),))
+        for row, request in enumerate(requests):
+            if request.point is not None:
+                points[row] = request.point
         return points
 
     def coordinates(self, requests: Sequence[Request]) -> Array:
@@ -106,8 +109,12 @@ class InputSpace:
 
     def visited(self, answers: Sequence[Answer], pending: Sequence[Request] = ()) -> Array:
         """(points, axes): where the model has been asked, answered or not."""
-        rows = [self.axes.of_points(answer.inputs[visited_rows(answer)]) for answer in answers]
-        return np.vstack([*rows, self.coordinates(pending)])
+        return np.nan_to_num(self.axes.of_points(self.visited_points(answers, pending)))
+
+    def visited_points(self, answers: Sequence[Answer], pending: Sequence[Request] = ()) -> Array:
+        """The same, as the black box's inputs."""
+        rows = [answer.inputs[visited_rows(answer)] for answer in answers]
+        return np.vstack([*rows, self.box_points(pending)])
 
 
 def visited_rows(answer: Answer) -> Indices:

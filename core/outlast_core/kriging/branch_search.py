@@ -32,6 +32,8 @@ def may_have_branches(data: Data, settings: Settings) -> bool:
 
 def found_branches(plain: Response, known: Branched | None, settings: Settings) -> Branched | None:
     """The likeliest of those `known` and of fresh ones, unless the `plain` fit is likelier."""
+    if plain.choice.hyper.shear is not None:  # a second branch would only cut off the peak's tip
+        return None
     to_beat = min(plain.choice.fit.score, known.score if known else np.inf)
     best = known if known and known.score <= to_beat else None
     errors = plain.process.left_out()[0] - plain.process.values

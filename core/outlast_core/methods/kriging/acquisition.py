@@ -69,8 +69,9 @@ class Exploring:
         if may_explore and len(requests) < count:
             in_flight = replace(state, pending=[*state.pending, *requests])
             requests += self._exploration.due(in_flight, count - len(requests))
-        nothing_to_learn = state.accurate and requests and not state.gaps
-        if len(requests) < count and not nothing_to_learn:
+        if state.accurate and requests and not state.gaps:  # only idle workers are worth filling
+            count = min(count, state.bound.g.study.analysis.batch - len(state.pending))
+        if len(requests) < count:
             bound, pending = state.gaps or state.bound, [*state.pending, *requests]
             in_flight = replace(state, bound=bound, pending=pending)
             requests += self._learning.propose(in_flight, count - len(requests))

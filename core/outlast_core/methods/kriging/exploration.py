@@ -8,6 +8,7 @@ depends on the calls and the design, so earlier runs count for just what they sh
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -73,7 +74,9 @@ class Exploration:
         self._space, self._calls, self._settings = space, calls, settings
         self._asked: tuple[object, ...] = ()
         self._due: list[Request] = []
-        self._proposed: dict[_Place, list[Array]] = defaultdict(list)  # their coordinates
+        # The coordinates of calls that were proposed: at the boundary; and, by mode, as safe.
+        self._at_the_boundary: list[Array] = []
+        self._thought_safe: dict[int, list[Array]] = defaultdict(list)
 
     def due(self, state: ConvergenceState, count: int) -> list[Request]:
         """Up to `count` calls, each allowing for those before it. The stopping rule asks first,
@@ -91,13 +94,18 @@ class Exploration:
         visits = Visits(space, bound.g.inputs, self._calls.answers, state.pending)
         boundaries = [_boundary(visits, bound, mode) for mode in _failing_modes(bound)]
         strictness = _STRICTNESS_AT_FIRST_STEP if state.first_step else 1.0
-        spaces = HalfSpaces(visits, bound, self._settings, strictness, late=not boundaries)
+        half_spaces = partial(
+            HalfSpaces, visits, bound, self._settings, strictness, late=not boundaries
+        )
+        spaces = half_spaces()
         kinds = [self._other_failures(spaces, strictness, count)]
-        surprises = visits.all[visits.among(self._proposed["thought_safe"]) & ~visits.safe]
-        if self._settings.follow_surprises and len(surprises):
-            kinds.append(self._behind_surprises(spaces, surprises, count))
-            if not kinds[-1].closes[kinds[-1].open].any():  # the cause has been traced
-                kinds += self._junctions(spaces, surprises)
+        for mode, points in self._thought_safe.items() if self._settings.follow_surprises else ():
+            surprises = visits.all[visits.among(points) & ~visits.safe[:, mode]]
+            if len(surprises):
+                own = spaces if mode == len(bound.pf) - 1 else half_spaces(mode=mode)
+                kinds.append(self._behind_surprises(own, surprises, count))
+                if not kinds[-1].closes[kinds[-1].open].any():  # the cause has been traced
+                    kinds += self._junctions(own, surprises)
         kinds += [self._extrapolations(visits, boundary, strictness) for boundary in boundaries]
         if space.axes.temporal and not space.box.trajectory and boundaries:
             kinds.append(self._peaks_in_time(visits, bound, boundaries[-1], strictness))
@@ -121,9 +129,23 @@ class Exploration:
             # To ask for a call that has been made would start none, and so end learning.
             if visits.is_new(request):
                 chosen.append(request)
-                self._proposed[kinds[best].place].append(space.coordinates([request])[0])
+                self._note(request, kinds[best].place, bound)
             still_open[best] &= ~kinds[best].closes[:, index]
         return chosen
+
+    def _note(self, request: Request, place: _Place, bound: ErrorBound) -> None:
+        """A member of a redundant system may fail unforeseen where the system stands. That way to
+        fail counts wherever the other members fail too, so it is traced all the same."""
+        coordinates = self._space.coordinates([request])[0]
+        if place == "at_the_boundary":
+            self._at_the_boundary.append(coordinates)
+        elif place == "thought_safe":
+            modes = [len(bound.pf) - 1]
+            if not self._space.study.is_series:
+                margins = bound.g.whether_counted_or_not().worst(request.u[None])[0]
+                modes = np.flatnonzero(margins > 0).tolist()
+            for mode in modes:
+                self._thought_safe[mode].append(coordinates)
 
     def _other_failures(self, spaces: HalfSpaces, strictness: float, count: int) -> _Regions:
         settings, least = self._settings, self._settings.least_explored_share
@@ -170,7 +192,7 @@ class Exploration:
         centres = clocks.reshape(len(nodes), -1)[:, :1]
         # The boundary is known by a sample, whose scatter must not undo the calls that it led to.
         adverse = boundary.is_near(visits.all, strictness)
-        adverse |= visits.among(self._proposed["at_the_boundary"])
+        adverse |= visits.among(self._at_the_boundary)
         still_open = np.abs(centres - visits.clocks[adverse]).min(axis=1, initial=np.inf) > half
         closes = np.abs(centres - clocks) <= half
         closes &= boundary.is_near(visits.of(requests))

@@ -54,6 +54,7 @@ class HalfSpaces:
     """A point is given by its `levels`: how many radii it goes along each input's unit move.
 
     Until some way to fail is known, only calls `late` in the life count, since damage takes time.
+    To be safe is not to fail in this `mode`.
     """
 
     def __init__(
@@ -64,9 +65,10 @@ class HalfSpaces:
         strictness: float,
         *,
         late: bool,
+        mode: int = -1,
     ) -> None:
         self._visits, self._g = visits, bound.g.whether_counted_or_not()
-        self._strictness, self._settings = strictness, settings
+        self._strictness, self._settings, self._mode = strictness, settings, mode
         self._failures, self._failure_nodes, self._shares = _known_failures(bound)
         self._node = self._g.nodes - 1 if late else self._most_telling_node()
         self._moves = _radius(bound) * visits.unit_moves(self._node)  # (inputs, numbers in u)
@@ -82,7 +84,7 @@ class HalfSpaces:
         squares = np.square(self._normals).sum(axis=1, keepdims=True)
         self._offsets = strictness * _SLIGHTLY_INSIDE * squares
         self._loads = self._shared_loads()
-        safe_calls = visits.all[visits.safe & (visits.late | (not late))]
+        safe_calls = visits.all[visits.safe[:, mode] & (visits.late | (not late))]
         self.open = ~np.any(self._contain(visits.normal_scores(safe_calls)), axis=1)
 
     @property
@@ -225,4 +227,4 @@ class HalfSpaces:
         if not len(levels):
             return np.zeros(0, bool)
         new = self._visits.are_new(self._u(levels), np.full(len(levels), self._node))
-        return new & (self._g.worst(self._u(levels / self._strictness))[:, -1] > 0)
+        return new & (self._g.worst(self._u(levels / self._strictness))[:, self._mode] > 0)

@@ -44,12 +44,12 @@ class Visits:
         self._everywhere = space.visited(answers, pending)
         medians = {name: float(np.median(path)) for name, path in inputs.values(0 * u[:1]).items()}
         by_answer = [_has_failed(space, answer, medians) for answer in answers]
-        failed = np.concatenate([*by_answer, np.zeros(len(pending), bool)])
+        failed = np.concatenate([*by_answer, np.zeros((len(pending), len(space.study.modes)), bool)])
         here = np.all(np.abs(self._everywhere - self._centre)[:, fixed] < _SAME_DESIGN, axis=1)
         self._coordinates = self._everywhere[here]
         self.points = space.visited_points(answers, pending)[here]  # as the model's inputs
         self.all = self._centred(self._coordinates)
-        self.safe = ~failed[here]  # or at least not known to have failed
+        self.safe = ~failed[here]  # (points, modes); or at least not known to have failed
         self.clocks = _clocks(self._coordinates)
         latest = _clocks(over_time).max()
         self.late = (self.clocks > latest - _LATE) | (not space.axes.temporal)
@@ -128,11 +128,11 @@ def _clocks(coordinates: Array) -> Array:
 
 
 def _has_failed(space: InputSpace, answer: Answer, medians: Values) -> Mask:
-    """For each visited row: whether its outputs fail the system, with all that the model is not
-    given, such as a random limit, at its median."""
+    """(visited rows, modes): whether the outputs fail each, with all that the model is not given,
+    such as a random limit, at its median."""
     rows, box = visited_rows(answer), space.box
     if not answer.has_outputs:
-        return np.full(len(rows), answer.collapsed)
+        return np.full((len(rows), len(space.study.modes)), answer.collapsed)
     values = dict(medians) | dict(zip(box.outputs, answer.outputs[rows].T, strict=True))
     for formula, column in zip(box.inputs.values(), answer.inputs[rows].T, strict=True):
         values |= {name: column for name in formula.names if formula == Formula.name(name)}
@@ -141,4 +141,4 @@ def _has_failed(space: InputSpace, answer: Answer, medians: Values) -> Mask:
         holds = (np.less if own.strict else np.less_equal)(own.left(values), own.right(values))
         margins[leaf] = np.where(holds, -1.0, np.ones(len(rows)))
     states = {name: x.combine(margins.__getitem__) for name, x in space.study.limit_states.items()}
-    return space.study.system.combine(states.__getitem__) < 0
+    return np.column_stack([*states.values(), space.study.system.combine(states.__getitem__)]) < 0

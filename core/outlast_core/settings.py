@@ -20,7 +20,7 @@ class Settings:
     # Calls for each input that may go into the search for a first failure.
     search_calls: int = 15
 
-    # --- Which models of a response are tried, sections 5.3 to 5.6 ---
+    # --- Which models of a response are tried, sections 5.3 to 5.7 ---
     # Powers of the output (5.10), for responses that run away or span decades.
     warps: bool = True
     # Logarithms of positive inputs (5.11), which make a power law a plane.
@@ -120,7 +120,8 @@ class Settings:
     # The longest part of the life that may go without a call, since a peak could hide in it.
     time_window: float = 0.14
     # After so many calls, a response that seems steady in time is followed over the life at its
-    # median inputs. One that took fewer is simple, and the scan would add over a quarter to them.
+    # median inputs, and at one call on the boundary if it is not smooth. One that took fewer is
+    # simple, and a scan would add over a quarter to them.
     scan_after: float = 30
     # How far towards the known boundary a call must go to count as a visit there.
     boundary_reach: float = 0.8

@@ -137,8 +137,10 @@ def test_a_way_to_fail_is_found_along_one_of_nine_inputs():
         pytest.param(
             *(81127, "smooth", "units"),
             id="a moving peak behind another branch, with thirteen inputs",
-            marks=pytest.mark.xfail(reason="the fit puts the peak down to the other inputs"),
+            marks=pytest.mark.xfail(reason="the fit rounds off the tip of the peak"),
         ),
+        pytest.param(96121, "smooth", "kriging", id="a peak in a load that is nil at the median"),
+        pytest.param(95023, "smooth", "point", id="a hidden branch in a redundant member"),
         pytest.param(90010, "rough", "point", id="a rare divergence with eleven inputs"),
         pytest.param(90011, "rough", "kriging", id="a rare yes with two branches"),
         pytest.param(92022, "rough", "kriging", id="a yes beyond a boundary that bends far out"),

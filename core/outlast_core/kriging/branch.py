@@ -19,6 +19,8 @@ from outlast_core.kriging.response import Response
 from outlast_core.settings import Settings
 
 _IDLE_BOUND = 3.0  # standard deviations away, from which a bound changes nothing
+_IMPOSSIBLE = 1e6  # standard deviations
+_OUT_OF_RANGE = 1e50  # a warped value, whose powers are still finite
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,11 @@ class Branch:
         return depth / np.maximum(narrowed, between_calls)
 
     def _depth(self, mean: Array, levels: Array) -> Array:
-        return self.side * (self.response.warp(levels) - mean)
+        return self.side * (self._warped(levels) - mean)
+
+    def _warped(self, outputs: Array) -> Array:
+        """Another branch's values may be out of this one's range."""
+        return np.clip(self.response.warp(outputs), -_OUT_OF_RANGE, _OUT_OF_RANGE)
 
     def correlation(self, points: Array) -> Array:
         """(points, points): of its errors. What the diagonal lacks is noise."""
@@ -101,7 +107,7 @@ class Branch:
 
     def odds_of(self, values: Array, mean: Array, deviation: Array) -> Array:
         warp, deviation = self.response.warp, np.maximum(deviation, self._least_deviation)
-        z = np.clip(self.side * (warp(values) - mean) / deviation, -1e6, 1e6)
+        z = np.clip(self._depth(mean, values) / deviation, -_IMPOSSIBLE, _IMPOSSIBLE)
         return -(z**2) / 2 - np.log(deviation) + warp.log_slopes(values) - special.log_ndtr(z)
 
     @cached_property
@@ -113,7 +119,7 @@ class Branch:
         """One sweep of expectation propagation, each time at the bound that tells most."""
         process, side = self.response.process, self.side
         features = self.response.choice.features(self.data.points[~self.own])
-        levels = self.response.warp(self.data.values[~self.own])
+        levels = self._warped(self.data.values[~self.own])
         mean, covariance = process.mean(features), self.inflation**2 * process.covariance(features)
         least = max(process.noise_variance, self.response.rounding**2)
         rows: list[int] = []

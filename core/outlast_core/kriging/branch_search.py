@@ -37,7 +37,7 @@ def found_branches(plain: Response, known: Branched | None, settings: Settings) 
     to_beat = min(plain.choice.fit.score, known.score if known else np.inf)
     best = known if known and known.score <= to_beat else None
     errors = plain.process.left_out()[0] - plain.process.values
-    if errors.std() < _WELL_FITTED * plain.spread:
+    if errors.std() <= _WELL_FITTED * plain.spread:
         return best
     # A far nugget would hide the calls that lie on another branch.
     quick = replace(settings, far_nugget=False, noise_evidence=0)
@@ -70,12 +70,21 @@ def _fewest_calls(data: Data) -> int:
     return data.points.shape[1] + _SPARE_CALLS
 
 
+def _all_vary(data: Data, labels: Indices, count: int) -> bool:
+    """Whether each branch has the calls, and the different values, to show a variance."""
+    members = (labels == label for label in range(count))
+    return all(
+        min(data.places(own), len(np.unique(data.values[own]))) >= _FEWEST_KEPT for own in members
+    )
+
+
 def _first_guesses(
     plain: Response, known: Branched | None, settings: Settings
 ) -> Iterator[tuple[Indices, Indices]]:
     """Some rows and their labels, for ever more branches, if they promise more than those known."""
     data = plain.data
-    rows = np.arange(len(data.values))[-_MOST_PARTITIONED:]
+    everything = np.arange(len(data.values))
+    rows = everything[-_MOST_PARTITIONED:]
     points, fewest = data.points[rows], _fewest_calls(data)
     values = plain.warp(data.values[rows]) / plain.spread
     gradients = gradients_of(plain.mean, points) / plain.spread
@@ -89,7 +98,7 @@ def _first_guesses(
         if labels is None or score(labels) >= least:
             return
         least = score(labels)
-        if least < to_beat:
+        if least < to_beat and _all_vary(data.take(np.isin(everything, rows)), labels, count):
             yield rows, labels
 
 
@@ -132,8 +141,7 @@ def _moves(branched: Branched) -> Iterator[Indices]:
     gains = odds.max(axis=0) - odds[present, np.arange(len(present))]
     for least_gain in (_LEAST_GAIN, gains.max()) if gains.max() > _LEAST_GAIN else ():
         labels = np.where(gains >= least_gain, odds.argmax(axis=0), present)
-        sizes = [branched.data.places(labels == label) for label in range(len(odds))]
-        if min(sizes) >= _FEWEST_KEPT:
+        if _all_vary(branched.data, labels, len(odds)):
             yield labels
         if np.sum(labels != present) == 1:
             return

@@ -105,10 +105,13 @@ class OutputKriging:
         return OutputModel(self._magnitude or self._branched or self._response, self._jump)
 
     def _try_branches(self, plain: Response) -> None:
-        if self._jump or self._magnitude or not may_have_branches(plain.data, self._settings):
-            self._branched = None
-        else:
-            self._branched = found_branches(plain, self._branched, self._settings)
+        possible = not self._jump and may_have_branches(plain.data, self._settings)
+        self._branched = found_branches(plain, self._branched, self._settings) if possible else None
+        if self._branched and self._magnitude:
+            if self._branched.score < self._magnitude.signed.choice.fit.score:
+                self._magnitude = None
+            else:
+                self._branched = None
 
     def _is_outgrown(self, values: Array) -> bool:
         """Whether a jump or a magnitude is due to be held against a plain model again."""

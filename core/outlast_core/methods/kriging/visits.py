@@ -44,7 +44,9 @@ class Visits:
         self._everywhere = space.visited(answers, pending)
         medians = {name: float(np.median(path)) for name, path in inputs.values(0 * u[:1]).items()}
         by_answer = [_has_failed(space, answer, medians) for answer in answers]
-        failed = np.concatenate([*by_answer, np.zeros((len(pending), len(space.study.modes)), bool)])
+        failed = np.concatenate(
+            [*by_answer, np.zeros((len(pending), len(space.study.modes)), bool)]
+        )
         here = np.all(np.abs(self._everywhere - self._centre)[:, fixed] < _SAME_DESIGN, axis=1)
         self._coordinates = self._everywhere[here]
         self.points = space.visited_points(answers, pending)[here]  # as the model's inputs

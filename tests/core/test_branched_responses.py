@@ -26,7 +26,8 @@ def worst(x):
 
 
 def data_of(points, values, limit=LIMIT):
-    return Data(points, values, np.full((1, 2), limit), np.zeros(points.shape[1]))
+    limits, side = np.full((1, 2), limit), int(np.sign(limit))
+    return Data(points, values, limits, np.zeros(points.shape[1]), failing_side=side)
 
 
 def fitted(data):
@@ -77,12 +78,13 @@ def test_a_response_without_a_kink_gets_no_branches(response, seed):
     assert fitted(data_of(points, response(points, np.random.default_rng(seed))))[1] is None
 
 
-def test_no_branches_are_sought_among_few_calls_or_without_a_limit():
+def test_no_branches_are_sought_among_few_calls_or_without_a_side_that_fails():
     points = normals(0, 12)
     data = data_of(points, worst(points))
     assert may_have_branches(data, Settings())
     assert not may_have_branches(data.take(np.arange(12) > 0), Settings())
     assert not may_have_branches(replace(data, limits=np.zeros((0, 2))), Settings())
+    assert not may_have_branches(replace(data, failing_side=0), Settings())
     assert not may_have_branches(data, Settings(branches=1))
 
 

@@ -40,8 +40,12 @@ class Branch:
     data: Data  # of the whole response
     own: Mask  # the calls that lie on this branch
     response: Response  # fitted to those
-    side: int  # 1 if the response is the greatest of its branches, and -1 if the least
     settings: Settings
+
+    @property
+    def side(self) -> int:
+        """1 if the response is the greatest of its branches, and -1 if the least."""
+        return self.data.failing_side
 
     @property
     def inflation(self) -> float:

@@ -27,7 +27,8 @@ _WITHIN_REACH = 0.3  # nats a point that choosing each branch's model may yet ga
 
 def may_have_branches(data: Data, settings: Settings) -> bool:
     enough = data.places(np.ones(len(data.values), bool)) >= 2 * _fewest_calls(data)
-    return bool(settings.branches > 1 and enough and len(data.limits) and not data.sides.any())
+    limited = len(data.limits) and data.failing_side
+    return bool(settings.branches > 1 and enough and limited and not data.sides.any())
 
 
 def found_branches(plain: Response, known: Branched | None, settings: Settings) -> Branched | None:
@@ -86,18 +87,16 @@ def _first_guesses(
     everything = np.arange(len(data.values))
     rows = everything[-_MOST_PARTITIONED:]
     points, fewest = data.points[rows], _fewest_calls(data)
-    values = plain.warp(data.values[rows]) / plain.spread
-    gradients = gradients_of(plain.mean, points) / plain.spread
-    sides = [Partitions(points, side * values, side * gradients, fewest) for side in (1, -1)]
-    score = sides[0].score  # which is the same on either side
-    least = score(np.zeros(len(rows), np.intp))
-    to_beat = score(known.labels[rows]) if known else least
+    unit = data.failing_side * plain.spread
+    values, gradients = plain.warp(data.values[rows]), gradients_of(plain.mean, points)
+    partitions = Partitions(points, values / unit, gradients / unit, fewest)
+    least = partitions.score(np.zeros(len(rows), np.intp))
+    to_beat = partitions.score(known.labels[rows]) if known else least
     for count in range(2, min(settings.branches, len(rows) // fewest) + 1):
-        found = [labels for side in sides if (labels := side.likeliest(count)) is not None]
-        labels = min(found, key=score, default=None)
-        if labels is None or score(labels) >= least:
+        labels = partitions.likeliest(count)
+        if labels is None or partitions.score(labels) >= least:
             return
-        least = score(labels)
+        least = partitions.score(labels)
         if least < to_beat and _all_vary(data.take(np.isin(everything, rows)), labels, count):
             yield rows, labels
 
@@ -107,13 +106,12 @@ def _from_labels(plain: Response, rows: Indices, labels: Indices, settings: Sett
     data, features = plain.data, replace(plain.choice.features, directions=None)
     start = Choice.plain(data.points.shape[1], features.temporal)
     start = replace(start, warp=plain.warp, features=features)
-    owns = [np.isin(np.arange(len(data.values)), rows[labels == x]) for x in np.unique(labels)]
-    responses = [Response(data.take(x), start.refitted(data.take(x)), chosen_at=0) for x in owns]
-    either = (
-        tuple(Branch(data, *pair, side, settings) for pair in zip(owns, responses, strict=True))
-        for side in (1, -1)
-    )
-    branched = min((Branched(data, x) for x in either), key=lambda each: each.score)
+    branches = []
+    for label in np.unique(labels):
+        own = np.isin(np.arange(len(data.values)), rows[labels == label])
+        response = Response(data.take(own), start.refitted(data.take(own)), chosen_at=0)
+        branches.append(Branch(data, own, response, settings))
+    branched = Branched(data, tuple(branches))
     if len(rows) == len(data.values):
         return branched
     all_labels = _likeliest_labels(branched)

@@ -21,6 +21,7 @@ _PENALTY, _PENALTY_PER_AXIS = 10.0, 1.0  # nats, for each further branch's own h
 _TREND_RANGE = 3.0  # spreads of the values, within which a further branch's constant lies
 _SPREADS_OF_A_LIMIT = 8.0  # from its least likely value to its greatest
 _JUST_PAST = 1e-6  # of the values' spread
+_WIDEST_DEVIATION = 1e3  # spreads; past the end of its warp's range, a branch has no clearance
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Branched(Regressor):
 
     @property
     def side(self) -> int:
-        return self.branches[0].side
+        return self.data.failing_side
 
     @property
     def labels(self) -> Indices:
@@ -97,7 +98,7 @@ class Branched(Regressor):
         to_each = np.where(far > 0, np.maximum(near, (far - near) / _SPREADS_OF_A_LIMIT), np.inf)
         reach = np.maximum(np.nan_to_num(to_each.min(axis=0), posinf=0), _JUST_PAST * self.spread)
         clearances = self._clearances(points, predictions, mean + self.side * reach)
-        return mean, reach, np.maximum(clearances, 1e-150)
+        return mean, reach, np.maximum(clearances, reach / (_WIDEST_DEVIATION * self.spread))
 
     def _clearances(
         self, points: Array, predictions: list[tuple[Array, Array]], levels: Array
@@ -115,7 +116,7 @@ class Branched(Regressor):
         return clearances
 
     @cached_property
-    def spread(self) -> float:  # type: ignore[override]
+    def spread(self) -> float:
         return float(self.data.values.std())
 
     @property

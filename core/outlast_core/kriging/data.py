@@ -24,6 +24,7 @@ class Data:
     may_saturate: bool = False
     output: str = ""  # its name
     trajectories: bool = False  # whether a call gives many points
+    failing_side: int = 0  # 1 or -1, if it fails only above or only below its limits
 
     def take(self, rows: Mask) -> "Data":
         return replace(self, points=self.points[rows], values=self.values[rows])

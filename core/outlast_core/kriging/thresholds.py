@@ -56,6 +56,13 @@ def limits_of(box: BlackBox, typical: Sequence[Values]) -> dict[int, Array]:
     return limits
 
 
+def failing_side(box: BlackBox, output: int) -> int:
+    """1 if it fails only above its limits, -1 if only below them, and else 0."""
+    thresholds = (threshold_of(box, leaf) for leaf in box.inequalities)
+    signs = {each.sign for each in thresholds if each and each.output == output}
+    return -int(signs.pop()) if len(signs) == 1 else 0
+
+
 def _range(threshold: Threshold, typical: Sequence[Values]) -> Array:
     """Moved by a hair, so that a value equal to the bound is on the side that it belongs to."""
     seen = np.concatenate([np.ravel(threshold.bound(values)) for values in typical])

@@ -12,7 +12,7 @@ from outlast_core.kriging.data import Data
 from outlast_core.kriging.outputs import OutputModel
 from outlast_core.kriging.regressor import Regressor
 from outlast_core.kriging.response_surfaces import COLLAPSE, ResponseSurfaces, jump_in
-from outlast_core.kriging.thresholds import limits_of
+from outlast_core.kriging.thresholds import failing_side, limits_of
 from outlast_core.methods.learning.failed_runs import FailedRuns
 from outlast_core.methods.learning.protocols import Validation
 from outlast_core.methods.learning.space import InputSpace
@@ -79,6 +79,7 @@ class PointwiseModel:
                 space.axes.variations,
                 output=name,
                 trajectories=space.box.trajectory,
+                failing_side=failing_side(space.box, index),
             )
             surprised = validation.surprised(name) or validation.surprised(jump_in(name))
             outputs[name] = fitter.fit(data, surprised=surprised or afresh)

@@ -28,6 +28,7 @@ OFF: dict[str, Any] = {
     "censoring": False,
     "jumps": False,
     "magnitudes": False,
+    "branches": 1,
     "demands": False,
     "noise_evidence": 0.0,
     "residual_memory": 1.0,

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from outlast_core.kriging.branch_search import found_branches, may_have_branches, updated_branches
+from outlast_core.kriging.branch_labels import updated_branches
+from outlast_core.kriging.branch_search import found_branches, may_have_branches
 from outlast_core.kriging.data import Data
 from outlast_core.kriging.gaussian_process import GaussianProcess
 from outlast_core.kriging.hyperparameters import first_guess

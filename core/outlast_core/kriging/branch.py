@@ -10,15 +10,13 @@ import numpy as np
 from scipy import special
 
 from outlast_core.arrays import Array, Mask
-from outlast_core.kriging.censoring import CERTAIN, ONE_SIDED_FROM, mills_ratio, one_sided
-from outlast_core.kriging.conditioning import conditioned
+from outlast_core.kriging.censoring import ONE_SIDED_FROM, Sites, one_sided, sites_in_turn
 from outlast_core.kriging.data import Data
 from outlast_core.kriging.gaussian_process import GaussianProcess
 from outlast_core.kriging.regressor import small_sample_inflation
 from outlast_core.kriging.response import Response
 from outlast_core.settings import Settings
 
-_IDLE_BOUND = 3.0  # standard deviations away, from which a bound changes nothing
 _IMPOSSIBLE = 1e6  # standard deviations
 _OUT_OF_RANGE = 1e50  # a warped value, whose powers are still finite
 
@@ -28,8 +26,7 @@ class _Bounds:
     """Those that tell something, as noisy pseudo-values (eq. 5.12)."""
 
     features: Array  # (bounds, features)
-    values: Array
-    variances: Array
+    sites: Sites
     score: float  # the negative log probability that the branch keeps to them all
 
 
@@ -120,32 +117,13 @@ class Branch:
 
     @cached_property
     def _bounds(self) -> _Bounds:
-        """One sweep of expectation propagation, each time at the bound that tells most."""
-        process, side = self.response.process, self.side
+        process = self.response.process
         features = self.response.choice.features(self.data.points[~self.own])
-        levels = self._warped(self.data.values[~self.own])
         mean, covariance = process.mean(features), self.inflation**2 * process.covariance(features)
-        least = max(process.noise_variance, self.response.rounding**2)
-        rows: list[int] = []
-        values, variances, score = [], [], 0.0
-        for _ in levels:
-            deviations = np.sqrt(np.maximum(covariance.diagonal(), 0) + least)
-            scores = side * (levels - mean) / deviations
-            scores[rows] = np.inf
-            row = int(scores.argmin())
-            if scores[row] > _IDLE_BOUND:
-                break
-            z, deviation = max(scores[row], -CERTAIN), deviations[row]
-            information = mills_ratio(z) * (z + mills_ratio(z))
-            rows.append(row)
-            values.append(mean[row] - side * deviation * mills_ratio(z) / information)
-            variances.append(deviation**2 * (1 - information) / information)
-            score -= special.log_ndtr(scores[row])
-            # Rounding may have left correlations beyond 1.
-            covariance[row] = covariance[row].clip(-deviation * deviations, deviation * deviations)
-            total = deviation**2 + variances[-1]
-            mean, covariance = conditioned(mean, covariance, row, values[-1], total)
-        return _Bounds(features[rows], np.array(values), np.array(variances), float(score))
+        noise_variance = max(process.noise_variance, self.response.rounding**2)
+        levels = self._warped(self.data.values[~self.own])
+        rows, sites, score = sites_in_turn(mean, covariance, noise_variance, levels, -self.side)
+        return _Bounds(features[rows], sites, score)
 
     @property
     def _variance(self) -> float:
@@ -156,17 +134,15 @@ class Branch:
         exact, bounds = self.response.process, self._bounds
         return GaussianProcess(
             np.vstack([exact.points, bounds.features]),
-            np.append(exact.values, bounds.values),
+            np.append(exact.values, bounds.sites.values),
             exact.hyper,
-            np.append(np.zeros(len(exact.values)), bounds.variances / self._variance),
+            np.append(np.zeros(len(exact.values)), bounds.sites.variances / self._variance),
             self._variance,
         )
 
     @cached_property
     def _as_if_exact(self) -> GaussianProcess:
         """Its variance says how far the branch may rise between the calls."""
-        features, hyper = (
-            self.response.choice.features(self.data.points),
-            self.response.choice.hyper,
-        )
+        choice = self.response.choice
+        features, hyper = choice.features(self.data.points), choice.hyper
         return GaussianProcess(features, np.zeros(len(features)), hyper, variance=self._variance)

@@ -15,9 +15,8 @@ from outlast_core.kriging.branch import Branch
 from outlast_core.kriging.censoring import bound_information
 from outlast_core.kriging.data import Data
 from outlast_core.kriging.regressor import Regressor
-from outlast_core.settings import Settings
 
-_PENALTY, _PENALTY_PER_AXIS = 10.0, 1.0  # nats, for each further branch's own hyperparameters
+_PENALTY, _PENALTY_PER_AXIS = 10.0, 1.0  # nats for a further branch; a mere peak earns about half
 _TREND_RANGE = 3.0  # spreads of the values, within which a further branch's constant lies
 _SPREADS_OF_A_LIMIT = 8.0  # from its least likely value to its greatest
 _JUST_PAST = 1e-6  # of the values' spread
@@ -30,10 +29,6 @@ class Branched(Regressor):
 
     data: Data
     branches: tuple[Branch, ...]
-
-    @property
-    def settings(self) -> Settings:
-        return self.branches[0].settings
 
     @property
     def side(self) -> int:

@@ -9,11 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from outlast_core.arrays import Array
+from outlast_core.arrays import Array, Indices
+from outlast_core.kriging.conditioning import conditioned
 from outlast_core.kriging.gaussian_process import inverse_cholesky
 
 CERTAIN = 30.0  # standard deviations; further, the moments of a normal tail are lost to rounding
 ONE_SIDED_FROM = 1.25  # standard deviations beyond the level of a regression (eq. 5.18)
+_IDLE_BOUND = 3.0  # standard deviations away, from which a bound changes nothing
 _MOST_SWEEPS = 40
 _STEP = 0.6  # of each update; whole ones oscillate where many sites say the same
 _MORE_DAMPING, _LEAST_STEP = 0.6, 0.1  # after each update that moved more than the one before
@@ -52,6 +54,41 @@ def one_sided(deviation: Array, depth: Array, start: float) -> Array:
     return deviation / np.maximum(depth / deviation / start, 1) ** 2
 
 
+def _site(mean: Array, variance: Array, side: Array | int, z: Array) -> tuple[Array, Array, Array]:
+    """Eq. 5.12: the pseudo-value, its variance and its information, of a bound that this
+    prediction keeps by z standard deviations."""
+    ratio = mills_ratio(z)
+    information = np.clip(ratio * (z + ratio), _LEAST_INFORMATION, 1 - _LEAST_INFORMATION)
+    value = mean + side * np.sqrt(variance) * ratio / information
+    return value, variance * (1 - information) / information, information
+
+
+def sites_in_turn(
+    mean: Array, covariance: Array, noise_variance: float, levels: Array, side: int
+) -> tuple[Indices, Sites, float]:
+    """For predictions that all lie on one `side` of their levels, by a single sweep that takes the
+    most telling bound first. Gives the rows that tell anything, their sites, and the negative log
+    probability of the bounds."""
+    rows: list[int] = []
+    sites, score, covariance = [], 0.0, covariance.copy()
+    for _ in levels:
+        deviations = np.sqrt(np.maximum(covariance.diagonal(), 0) + noise_variance)
+        scores = side * (mean - levels) / deviations
+        scores[rows] = np.inf
+        row = int(scores.argmin())
+        if scores[row] > _IDLE_BOUND:
+            break
+        deviation, z = deviations[row], np.maximum(scores[row], -CERTAIN)
+        value, variance, _ = _site(mean[row], deviation**2, side, z)
+        rows.append(row)
+        sites.append((value, variance))
+        score -= special.log_ndtr(scores[row])
+        # Rounding may have left correlations beyond 1.
+        covariance[row] = covariance[row].clip(-deviation * deviations, deviation * deviations)
+        mean, covariance = conditioned(mean, covariance, row, float(value), deviation**2 + variance)
+    return np.array(rows, np.intp), Sites(*np.reshape(sites, (-1, 2)).T), float(score)
+
+
 def fit_sites(
     covariance: Array, values: Array, sides: Array, start: Sites | None = None
 ) -> Sites | None:
@@ -77,12 +114,8 @@ def fit_sites(
         mean = old_value - (projected @ pseudo_values) @ columns * total_variance
         variance = np.maximum(total_variance - old_variance, 1e-12 * total_variance)
 
-        # The moments of the cavity, cut off at the level: eq. 5.12.
         z = side * (mean - level) / np.sqrt(variance)
-        ratio = mills_ratio(z)
-        information = np.clip(ratio * (z + ratio), _LEAST_INFORMATION, 1 - _LEAST_INFORMATION)
-        new_variance = variance * (1 - information) / information
-        new_value = mean + side * np.sqrt(variance) * ratio / information
+        new_value, new_variance, information = _site(mean, variance, side, z)
 
         old_information = variance / total_variance
         moved = information * (new_value - mean) - old_information * (old_value - mean)

@@ -1,5 +1,5 @@
-"""The model of one output: a regression, of its values or of the signed response behind them; and,
-if the output jumps, a classifier beside it."""
+"""The model of one output: a regression of its values, of the signed response behind them, or of
+each of its branches; and, if the output jumps, a classifier beside it."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -8,7 +8,8 @@ import numpy as np
 
 from outlast_core.arrays import Array, Mask
 from outlast_core.kriging.axes import Axes
-from outlast_core.kriging.branch_search import found_branches, may_have_branches, updated_branches
+from outlast_core.kriging.branch_labels import updated_branches
+from outlast_core.kriging.branch_search import found_branches, may_have_branches
 from outlast_core.kriging.branched import Branched
 from outlast_core.kriging.classifier import Classifier
 from outlast_core.kriging.data import Data
@@ -16,38 +17,13 @@ from outlast_core.kriging.magnitude import Magnitude, may_be_magnitudes
 from outlast_core.kriging.model_choice import is_time_to_choose
 from outlast_core.kriging.regressor import Regressor
 from outlast_core.kriging.response import Response
+from outlast_core.kriging.value_gaps import Gap, widest_gap
 from outlast_core.settings import Settings
 
 _JUMP_PENALTY = 3.0  # nats, for having chosen the gap from the data
 _FEWEST_ON_A_SIDE = 3
 _RETRIED_AFTER = 2  # times the points at which a jump, or a magnitude, was found
-_NARROW_GAP, _STILL_WIDE, _WIDE_GAP = 0.05, 0.2, 0.25  # of the range of the values
-
-
-@dataclass(frozen=True)
-class Gap:
-    """A stretch of values that the output has never taken. All that lie past it, on this `side`
-    (1 for above), are past every limit too, so that nothing more need be known of them."""
-
-    side: int
-    near: float  # the last value before it, times `side`
-    far: float  # the first value after it, times `side`
-    limit: float  # the furthest limit, times `side`
-    has_every_limit: bool  # within it
-
-    def passed_by(self, values: Array) -> Mask:
-        return self.side * values > max((self.near + self.far) / 2, self.limit)
-
-    def still_open(self, values: Array) -> bool:
-        """Calls seek the limits. A gap that holds none may be empty only for want of a call, so it
-        counts only while it is wide."""
-        if self.near >= self.limit and self.far - self.near < _STILL_WIDE * np.ptp(values):
-            return False
-        quarter = (self.far - self.near) / 4
-        inside = (self.side * values > self.near + quarter) & (
-            self.side * values < self.far - quarter
-        )
-        return not inside.any()
+_NARROW_GAP, _WIDE_GAP = 0.05, 0.25  # of the range of the values
 
 
 @dataclass(frozen=True)
@@ -71,7 +47,7 @@ class OutputKriging:
         self._jump: Jump | None = None
         self._magnitude: Magnitude | None = None
         self._branched: Branched | None = None
-        self._found_at = 0  # how many points there were when either of those was found
+        self._found_at = 0  # how many points there were when a jump or a magnitude was found
 
     def fit(self, data: Data, *, surprised: bool) -> OutputModel:
         data = replace(data, may_saturate=self._settings.censoring)
@@ -87,7 +63,7 @@ class OutputKriging:
             chosen_at = self._response.chosen_at
             if not is_time_to_choose(chosen_at, len(data.values), surprised, self._settings):
                 return OutputModel(self._branched)
-        gap = _widest_gap(data) if self._settings.jumps else None
+        gap = widest_gap(data) if self._settings.jumps else None
         if gap and gap.has_every_limit and len(np.unique(data.values)) == 2:
             self._response, self._jump = None, self._classified(data, gap, None, surprised)
         elif self._jump and self._response and self._still_stands(self._jump.gap, data.values):
@@ -202,17 +178,3 @@ def fitted_classifier(
     if last is None or is_time_to_choose(last.chosen_at, len(points), surprised, settings):
         return Classifier.trained(points, inside, axes, last, regressors)
     return last.refitted(points, inside, regressors)
-
-
-def _widest_gap(data: Data) -> Gap | None:
-    """If it has the limits within it, the side with fewer distinct values is the far one."""
-    gaps = []
-    for side in (1, -1) if len(data.limits) else ():
-        values, limit = np.unique(side * data.values), float(np.max(side * data.limits))
-        widths = np.diff(values) * (values[1:] > limit)
-        if widths.any():
-            at = int(widths.argmax())
-            near, far = values[at : at + 2].tolist()
-            gap = Gap(side, near, far, limit, bool(np.all(near < side * data.limits)))
-            gaps.append((widths[at], at, gap))
-    return max(gaps, key=lambda each: each[:2])[2] if gaps else None

@@ -98,7 +98,8 @@ class TrainingSet:
 def _needed(regressor: Regressor, points: Array, values: Array, taken: Mask) -> Mask:
     """Those `taken`, and then each time the row of which these leave the greatest error."""
     mean, deviation = regressor.predict(points)
-    errors, covariance = regressor.limit(values) - mean, regressor.covariance(points)
+    errors: Array = regressor.limit(values) - mean
+    covariance = regressor.covariance(points)
     np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), deviation**2))  # with noise
     enough = max(
         _PART_OF_ERROR * np.hypot(errors, deviation).max(), _PART_OF_SPREAD * regressor.spread

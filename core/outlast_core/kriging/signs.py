@@ -45,7 +45,7 @@ def completed(covariance: Array, magnitudes: Array, signs: Array, known: Mask) -
     signs, open_rows = signs.copy(), np.flatnonzero(~known)
     gains = _solve(covariance[known][:, known], covariance[known][:, ~known])
     mean: Array = (signs * magnitudes)[known] @ gains
-    remaining = covariance[~known][:, ~known] - covariance[~known][:, known] @ gains
+    remaining: Array = covariance[~known][:, ~known] - covariance[~known][:, known] @ gains
     settled, sizes = np.zeros(len(open_rows), bool), magnitudes[open_rows]
     for _ in open_rows:
         variances = np.maximum(remaining.diagonal(), _LEAST_NUGGET)

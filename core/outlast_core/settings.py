@@ -20,7 +20,7 @@ class Settings:
     # Calls for each input that may go into the search for a first failure.
     search_calls: int = 15
 
-    # --- Which models of a response are tried, sections 5.3 to 5.7 ---
+    # --- Which fits of a response are tried, sections 5.3 to 5.7 ---
     # Powers of the output (5.10), for responses that run away or span decades.
     warps: bool = True
     # Logarithms of positive inputs (5.11), which make a power law a plane.
@@ -48,7 +48,7 @@ class Settings:
     demands: bool = True
     # The nats by which a noisy model must trail before its noise is ruled out (5.19): 20 to 1.
     noise_evidence: float = 3.0
-    # The search among these models takes dozens of fits, so it waits until the training points
+    # The search among these takes dozens of fits, so it waits until the training points
     # have grown by this factor, or by the second after a surprise.
     choose_again_after: float = 1.2
     choose_again_if_surprised: float = 1.03
@@ -72,7 +72,7 @@ class Settings:
     # to be this many times as wide (6.4).
     tail_weight: float = 0.1
     tail_width: float = 2.0
-    # k of (6.5). A mean error cannot be known better than the calls that tested it allow. Noise
+    # k_c of (6.5). A mean error cannot be known better than the calls that tested it allow. Noise
     # is independent from call to call, so it needs less of a reserve.
     least_coherence: float = 2.0
     least_coherence_of_noise: float = 1.2
@@ -88,8 +88,8 @@ class Settings:
     confirm_below: float = 5.0
     # The part of the tolerance that the surrogate may use. Sampling it is cheap, and gets the rest.
     surrogate_share: float = 0.9
-    # k of (6.8): the least error that is reported, as a part of the tolerance. Kinks hide failures
-    # more often than they feign them, so the second applies upwards.
+    # k_e of (6.8): the least error that is reported, as a part of the tolerance. Kinks hide
+    # failures more often than they feign them, so the second applies upwards.
     least_error: float = 0.4
     least_error_at_kinks: float = 1.2
     # Learning ends on so many times the realizations of a step, if those are few.

@@ -34,9 +34,7 @@ from outlast_core.model.surrogates import Surrogate
 from outlast_core.reliability.estimate import Goals
 from outlast_core.results import LearningStep
 
-# Why learning ended: the rule was met; the tolerance is out of reach; calls no longer change
-# anything; the budget ran out; the steps that an optimizer allowed are used up; or it never began,
-# since every answer was the same.
+# Why learning ended; section 7.1 has a table of these.
 Ending = Literal["met", "out_of_reach", "stuck", "max_calls", "paused", "flat"]
 
 _TESTED_EARLIER = 3  # of the earlier runs, the last so many test the surrogate as new calls would
@@ -70,8 +68,8 @@ class LearningLoop:
         failures: SampledFailures | None = None,
     ) -> Outcome:
         """Calls the model until the surrogate meets the goals, the precision that is wanted of each
-        mode at this design. `most_steps` limits the iterations at an optimizer's intermediate
-        design, which is not explored. `failures` are those of section 7.6."""
+        mode at this design. `most_steps` limits the batches of calls at an optimizer's
+        intermediate design, which is not explored. `failures` are those of section 7.6."""
         if obstacle := self.begin():
             return Outcome(None, obstacle, 0)
         calls, convergence, steps = self._calls, self._convergence, 0

@@ -147,6 +147,9 @@ class Settings:
     most_calls: int = 1200
     # Calls for which the forecast must stay over the budget. It is erratic while the model changes.
     patience: int = 80
+    # A rate shows as the calls double, so a run that was on course for longer than that gets as
+    # many calls again, up to this number.
+    most_patience: int = 160
     # A request grows by one call for each so many that have been made. By then one answer changes
     # the surrogate little, and refitting after each would only cost time.
     calls_per_request: int = 30

@@ -67,3 +67,16 @@ def test_a_new_kind_of_fit_renews_the_patience_only_the_first_time():
     steps = followed(lambda _: 50, 600, structure_at=lambda calls: ["signs"] * (calls % 60 == 0))
     given_up = next(calls for calls, _, out_of_reach in steps if out_of_reach)
     assert given_up_at(lambda _: 50) < given_up == 60 + SETTINGS.patience + 1
+
+
+def test_a_run_that_was_long_on_course_outlasts_a_level_stretch():
+    def excess_at(calls):
+        return 400 / calls * (20 if 120 <= calls < 220 else 1)
+
+    assert given_up_at(excess_at, last=400) is None
+
+
+def test_a_late_standstill_is_given_up_long_before_the_calls_double():
+    stands_at = 400
+    given_up = given_up_at(lambda calls: 800 / calls if calls < stands_at else 50, last=800)
+    assert stands_at < given_up < stands_at + SETTINGS.most_patience + 10

@@ -82,7 +82,8 @@ class Convergence:
     def out_of_reach(self) -> bool:
         """Whether the tolerance has long been out of reach."""
         calls, in_reach_at = self._calls[-1], self._in_reach_at or 0
-        return calls >= self._most_calls or calls - in_reach_at > self._settings.patience
+        patience = min(max(in_reach_at, self._settings.patience), self._settings.most_patience)
+        return calls >= self._most_calls or calls - in_reach_at > patience
 
     @property
     def stuck(self) -> bool:

@@ -12,7 +12,7 @@ need() {
 
 uv() {
   make -s .venv/.development
-  UV_NATIVE_TLS=1 UV_PYTHON_DOWNLOADS=never .venv/bin/uv "$@"
+  UV_SYSTEM_CERTS=1 UV_PYTHON_DOWNLOADS=never .venv/bin/uv "$@"
 }
 
 # The Pythons at hand that Outlast supports, oldest first: those on PATH, and pyenv's.

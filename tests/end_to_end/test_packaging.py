@@ -85,7 +85,7 @@ def test_the_client_alone_works_at_its_lowest_versions_without_scipy(tmp_path, s
         "uv",
         "pip",
         "install",
-        "--native-tls",
+        "--system-certs",
         "--python",
         scripts / "python",
     ]

@@ -19,6 +19,8 @@ Limits = list[list[float]]  # by limit state and branch
 _WANTED_ERROR = 0.0065
 _WANTED_PERIOD_ERROR = 0.015
 _BATCH, _LEAST_WORK, _MOST_WORK = 200_000, 3_000_000, 40_000_000  # in lives times their width
+# A truth with a greater error cannot judge a run, and is counted afresh with so much more work.
+_COARSE, _SECOND_EFFORT = 0.02, 16
 _ELITE = 0.1  # the share of a pilot sample that the next is fitted to
 
 
@@ -35,7 +37,12 @@ def solve(problem: Problem, rng: np.random.Generator) -> Truth:
     limits, mixture = calibrate(lives, rng)
     plain = lives.loadings(lives.inputs(lives.normals(500, rng), rng), finest_only=True)[0]
     typical = float(np.median(utilizations(problem, plain, limits)[0].max(axis=1)))
-    return Truth(limits, float(f"{typical:.3g}"), *count_failures(problem, limits, mixture, rng))
+    pf, worst_period = count_failures(problem, limits, mixture, rng)
+    if pf.error > _COARSE:
+        peak_of = partial(_system_peak, problem, limits)
+        _, mixture = _climb(lives, peak_of, problem.aim, mixture, rng, _SECOND_EFFORT)
+        pf, worst_period = count_failures(problem, limits, mixture, rng, _SECOND_EFFORT)
+    return Truth(limits, float(f"{typical:.3g}"), pf, worst_period)
 
 
 def utilizations(problem: Problem, loading: Loading, limits: Limits) -> list[Array]:
@@ -63,13 +70,15 @@ def calibrate(lives: Lives, rng: np.random.Generator) -> tuple[Limits, list[Comp
             limits[-1].append(limit)
             mixture += [replace(each, share=each.share * odds / total) for each in own]
 
-    def system_peak(loading: Loading) -> Array:
-        peaks = [each.max(axis=1) for each in utilizations(problem, loading, limits)]
-        return np.sort(peaks, axis=0)[-problem.needed]
-
+    system_peak = partial(_system_peak, problem, limits)
     for _ in range(2):  # the second finds what the first has missed
         factor, mixture = _climb(lives, system_peak, problem.aim, mixture, rng, effort=2)
     return [[float(f"{limit * factor:.4g}") for limit in own] for own in limits], mixture
+
+
+def _system_peak(problem: Problem, limits: Limits, loading: Loading) -> Array:
+    peaks = [each.max(axis=1) for each in utilizations(problem, loading, limits)]
+    return np.sort(peaks, axis=0)[-problem.needed]
 
 
 def _branch_peak(state: int, branch: int, loading: Loading) -> Array:

@@ -2,9 +2,10 @@
 
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
-from outlast_core.methods.learning.convergence import Convergence
+from outlast_core.methods.learning.convergence import Convergence, true_calls_needed
 from outlast_core.model.surrogates import Findings
 from outlast_core.settings import Settings
 
@@ -80,3 +81,15 @@ def test_a_late_standstill_is_given_up_long_before_the_calls_double():
     stands_at = 400
     given_up = given_up_at(lambda calls: 800 / calls if calls < stands_at else 50, last=800)
     assert stands_at < given_up < stands_at + SETTINGS.most_patience + 10
+
+
+@pytest.mark.parametrize(("period_limits", "an_option"), [(None, True), (np.array([0.01]), False)])
+def test_true_calls_do_not_take_over_under_a_target_for_each_period(period_limits, an_option):
+    scores = np.linspace(-3, 3, 50)[:, None].repeat(2, axis=1)
+    bound = SimpleNamespace(
+        g=SimpleNamespace(conditional=False),
+        goals=SimpleNamespace(period_limits=period_limits),
+        sample=SimpleNamespace(scores=scores, weights=np.full(scores.shape, 0.02)),
+        allowed=np.full(2, 0.1),
+    )
+    assert np.isfinite(true_calls_needed(bound, Settings())) == an_option

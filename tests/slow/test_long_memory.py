@@ -93,3 +93,9 @@ def test_a_state_at_rest_does_not_follow_the_surrogates_rounding():
 def test_on_fixed_instants_a_period_holds_the_failures_of_its_own_nodes():
     """Of 20 periods, some hold one of the 27 nodes and some two."""
     assert abs(run(70016, "memory", "grid").period.error) < 0.08
+
+
+def test_a_target_for_each_period_warns_that_the_times_of_failure_are_untested():
+    outcome = run(99000, "memory", "trajectory")
+    assert outcome.period and outcome.pf.held
+    assert any("whether a life fails, and not when" in warning for warning in outcome.warnings)

@@ -184,6 +184,8 @@ def true_calls_needed(bound: ErrorBound, settings: Settings) -> float:
     """Eq. 8.3, if the surrogate's probabilities of misclassification are right."""
     if bound.g.conditional or not settings.true_calls:
         return np.inf
+    if bound.goals.period_limits is not None:  # they correct the life's Pf, and not when it fails
+        return np.inf
     deviations = (bound.sample.weights * np.sqrt(worth_sampling(bound.sample))).sum(axis=0)
     room = settings.surrogate_share * bound.allowed - sum(far_errors(bound.sample, settings)) / 2
     if np.any(room <= 0):

@@ -95,7 +95,7 @@ def test_on_fixed_instants_a_period_holds_the_failures_of_its_own_nodes():
     assert abs(run(70016, "memory", "grid").period.error) < 0.08
 
 
-def test_a_target_for_each_period_warns_that_the_times_of_failure_are_untested():
-    outcome = run(99000, "memory", "trajectory")
-    assert outcome.period and outcome.pf.held
-    assert any("whether a life fails, and not when" in warning for warning in outcome.warnings)
+def test_what_the_equations_miss_of_a_late_peak_fails_no_life_in_its_first_period():
+    outcome = run(99006, "memory", "trajectory")
+    assert outcome.converged and not outcome.wrong_verdict
+    assert abs(outcome.period.error) < 3 * outcome.tolerance

@@ -7,6 +7,7 @@ from outlast_core.arrays import Array
 from outlast_core.methods.dynamics.calls import HistoryCalls
 from outlast_core.methods.dynamics.free_runs import FreeRun
 from outlast_core.methods.dynamics.model import DynamicModel
+from outlast_core.methods.dynamics.spans import WHOLE_LIFE, Span
 from outlast_core.methods.learning.convergence import ConvergenceState
 from outlast_core.methods.learning.error_bound import ErrorBound
 from outlast_core.methods.learning.protocols import InitialDesign, StoppingRule
@@ -35,16 +36,26 @@ class NearTheLimit:
         excesses = bound.error_weights.sum(axis=0)
         unfinished = excesses >= min(_NEARLY_DONE, bound.excess / 2)
         modes = np.flatnonzero(bound.goals.wanted & (unfinished | state.accurate)).tolist()
-        chances = np.column_stack([_chances(bound, mode) for mode in modes])
+        limits = [(own, mode) for mode in modes for own in _by_span(bound, mode).values()]
+        chances = np.column_stack([_chances(*limit) for limit in limits])
         with np.errstate(divide="ignore"):
             keys = np.log(chances.sum(axis=1)) + self._rng.gumbel(size=len(chances))
         requests: dict[bytes, Request] = {}
         for row in np.argsort(-keys)[: count + _SPARE_DRAWS]:
-            node = float(bound.nodes[row, modes[chances[row].argmax()]])
+            own, mode = limits[chances[row].argmax()]
+            node = float(own.nodes[row, mode])
             request = Request(bound.g.inputs, bound.sample.u[row], node)
             if len(requests) < count and self._calls.is_new(request):
                 requests[request.u.tobytes()] = request
         return list(requests.values())
+
+
+def _by_span(bound: ErrorBound, mode: int) -> dict[float, ErrorBound]:
+    """The life's, and that up to the end of the worst period, by the share of the life."""
+    if mode not in bound.worst_periods:
+        return {WHOLE_LIFE: bound}
+    (end, early), times = bound.worst_periods[mode], bound.g.grid.times
+    return {WHOLE_LIFE: bound, float((end - times[0]) / np.ptp(times)): early}
 
 
 def _chances(bound: ErrorBound, mode: int) -> Array:
@@ -86,22 +97,26 @@ class TestedAtTheLimit:
             return False
         failing = bound.goals.wanted & (np.minimum(bound.pf, 1 - bound.pf) > bound.allowed)
         return all(
-            self._calls_as_far(bound, mode) >= fewest for mode in np.flatnonzero(failing).tolist()
+            self._calls_as_far(own, mode, end) >= fewest
+            for mode in np.flatnonzero(failing).tolist()
+            for end, own in _by_span(bound, mode).items()
         )
 
-    def _calls_as_far(self, bound: ErrorBound, mode: int) -> float:
-        """For the median life on this mode's limit."""
+    def _calls_as_far(self, bound: ErrorBound, mode: int, end: float) -> float:
+        """For the median life on this mode's limit, up to this share of it."""
         assert self._model.latest is not None
         dynamics, records = self._model.latest
         shares = (np.arange(_TYPICAL_LIVES) + 0.5) / _TYPICAL_LIVES
         rows = np.searchsorted(np.cumsum(_chances(bound, mode))[:-1], shares)
         run = FreeRun(dynamics, bound.g.inputs.values(bound.sample.u[rows]), len(rows))
+        answered = records.during(Span(records.lives, end))
         reached = np.ones((len(rows), len(records.answers)), bool)
         for index, inequality in enumerate(dynamics.inequalities):
             decided = bound.leaves[rows, mode, None] == index
             for name in inequality.outputs:
-                history, seen = run.outputs[name], records.outputs[name]
-                level = np.take_along_axis(history, run.worst_cases[index].instants[:, None], 1)
+                history, seen = run.outputs[name], answered.outputs[name]
+                instants = run.worst_cases(end)[index].instants
+                level = np.take_along_axis(history, instants[:, None], 1)
                 slack = _ALMOST * dynamics.ranges[name].of(history)[:, None]
                 within = (seen.min(axis=1) - slack <= level) & (level <= seen.max(axis=1) + slack)
                 reached &= within | ~decided

@@ -18,6 +18,7 @@ from outlast_core.methods.dynamics.histories import (
     size_feature,
 )
 from outlast_core.methods.dynamics.identification.equations import Equations
+from outlast_core.methods.dynamics.spans import WHOLE_LIFE, Span
 from outlast_core.methods.dynamics.timeline import timeline_of
 from outlast_core.model.black_box import BlackBox
 from outlast_core.model.bridge import OVERSHOOT, dip_shares
@@ -79,6 +80,11 @@ class Dynamics:
         pairs = zip(self.inequalities, margins, strict=True)
         return [each.worst_case(lives, outputs, own, self.ranges) for each, own in pairs]
 
+    def worst_cases_during(
+        self, span: Span, outputs: Outputs, margins: Sequence[Array]
+    ) -> list[WorstCase]:
+        return self.worst_cases(span.lives, span.of_each(outputs), [span.of(x) for x in margins])
+
     def severities(self, lives: Lives, outputs: Outputs) -> Array:
         """(lives, features): what may decide whether the model answers at all."""
         sizes = [size_feature(x.of(outputs[name]), x) for name, x in self.ranges.items()]
@@ -94,6 +100,7 @@ class FreeRun:
         self._lives = dynamics.lives(self._timeline.along(values), count)
         self._states = dynamics.states(self._lives)
         self.outputs = dynamics.outputs(self._lives, self._states)  # at each life's instants
+        self._worst_cases: dict[float, list[WorstCase]] = {}
 
     @classmethod
     def of(cls, dynamics: Dynamics, values: Values, count: int) -> "FreeRun":
@@ -106,9 +113,13 @@ class FreeRun:
             values.free_runs[dynamics] = cls(dynamics, paths, count)
         return values.free_runs[dynamics]
 
-    @cached_property
-    def worst_cases(self) -> list[WorstCase]:
-        return self._dynamics.worst_cases(self._lives, self.outputs, self._margins)
+    def worst_cases(self, end: float = WHOLE_LIFE) -> list[WorstCase]:
+        """By inequality, up to this share of the life."""
+        if end not in self._worst_cases:
+            span = Span(self._lives, end)
+            cases = self._dynamics.worst_cases_during(span, self.outputs, self._margins)
+            self._worst_cases[end] = cases
+        return self._worst_cases[end]
 
     @cached_property
     def severities(self) -> Array:

@@ -19,6 +19,7 @@ from outlast_core.methods.dynamics.identification.search import (
 )
 from outlast_core.methods.dynamics.recorder import Recorder
 from outlast_core.methods.dynamics.records import Records
+from outlast_core.methods.dynamics.spans import WHOLE_LIFE, Span, span_ends
 from outlast_core.methods.dynamics.surrogate import (
     Correction,
     DynamicSurrogate,
@@ -123,18 +124,13 @@ class DynamicModel:
         }
         unseen = dynamics.bounded(unseen)
         cases = dynamics.worst_cases(lives, unseen, dynamics.margins(lives, unseen))
-        corrections = {
-            index: _correction(records, index, case, dynamics.ranges, validation)
-            for index, case in enumerate(cases)
-            if dynamics.inequalities[index].outputs
-        }
         failed = [each for each in answers if not each.has_outputs][-_MOST_JUDGED:]
         settled = dynamics.severities(lives, predicted)
         collapse, no_answer = self._regions(dynamics, failed, settled, validation)
         sizes = [float(_SIZE_OF_MARGIN * np.median(x.units) or x.margins.std() or 1) for x in cases]
         return DynamicSurrogate(
             dynamics=dynamics,
-            corrections=corrections,
+            by_span=self._corrections(dynamics, records, unseen, validation),
             recorder=self._recorder,
             collapse=collapse,
             collapse_inflation=validation.inflation(COLLAPSE, len(answers) - settled.shape[1] - 1),
@@ -166,6 +162,21 @@ class DynamicModel:
             units,
             ranges,
         )
+
+    def _corrections(
+        self, dynamics: Dynamics, records: Records, unseen: Outputs, validation: Validation
+    ) -> dict[int, dict[float, Correction]]:
+        margins = dynamics.margins(records.lives, unseen)
+        corrections: dict[int, dict[float, Correction]] = {}
+        for end in span_ends(self._space.study):
+            span = Span(records.lives, end)
+            answered = records.during(span)
+            for index, case in enumerate(dynamics.worst_cases_during(span, unseen, margins)):
+                inequality = dynamics.inequalities[index]
+                if inequality.outputs and (end == WHOLE_LIFE or inequality.observed_at is None):
+                    own = _correction(answered, index, case, dynamics.ranges, validation)
+                    corrections.setdefault(index, {})[end] = own
+        return corrections
 
     def _regions(
         self, dynamics: Dynamics, failed: Sequence[Answer], answered: Array, validation: Validation

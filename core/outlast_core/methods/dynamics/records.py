@@ -9,6 +9,7 @@ import numpy as np
 from outlast_core.arrays import Array, Mask
 from outlast_core.methods.dynamics.histories import Inequality, Lives, Outputs, Ranges
 from outlast_core.methods.dynamics.identification.signals import Trajectories
+from outlast_core.methods.dynamics.spans import Span
 from outlast_core.model.evaluator import Answer
 
 # An error is measured against the range that its life has covered so far, plus this part of the
@@ -51,6 +52,12 @@ class Records:
         starts = [float(np.median(np.nan_to_num(each[:, 0], nan=-1))) for each in self.margins]
         pairs = zip(starts, self.inequalities, strict=True)
         return [start if start > 0 and x.observed_at is None else np.inf for start, x in pairs]
+
+    def during(self, span: Span) -> "Records":
+        within = span.of(self.within) & span.within
+        return Records(
+            self.inequalities, self.answers, span.lives, span.of_each(self.outputs), within
+        )
 
     def lowest_margins(self, index: int, depth: float) -> Array:
         """(lives,): below which an inequality's true margin says nothing of the dynamics."""

@@ -1,7 +1,4 @@
-"""The surrogate of a model with memory: free runs, and one correction for each life and inequality.
-
-A free run's error is that of a whole life, so its mean and spread are the same at every instant.
-"""
+"""The surrogate of a model with memory: free runs, and corrections of their least margins."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,7 +6,7 @@ from functools import reduce
 
 import numpy as np
 
-from outlast_core.arrays import Array, Indices, Values
+from outlast_core.arrays import Array, Indices, Mask, Values
 from outlast_core.kriging.classifier import Classifier
 from outlast_core.kriging.gaussian_process import GaussianProcess
 from outlast_core.kriging.response_surfaces import COLLAPSE
@@ -17,6 +14,7 @@ from outlast_core.methods.dynamics.free_runs import Dynamics, FreeRun
 from outlast_core.methods.dynamics.histories import Ranges, WorstCase
 from outlast_core.methods.dynamics.recorder import Recorder
 from outlast_core.methods.dynamics.records import Records
+from outlast_core.methods.dynamics.spans import WHOLE_LIFE, Offsets
 from outlast_core.model.evaluator import Answer
 from outlast_core.model.inputs import Inputs
 from outlast_core.model.surrogates import ErrorSource, Findings, Prediction
@@ -32,7 +30,7 @@ def source_of(index: int) -> str:
 
 @dataclass(frozen=True)
 class Correction:
-    """Of one inequality's margin."""
+    """Of one inequality's least margin over one span."""
 
     process: GaussianProcess
     inflation: float
@@ -72,7 +70,8 @@ def margin_errors(
 @dataclass(frozen=True, eq=False)
 class DynamicSurrogate:
     dynamics: Dynamics
-    corrections: Mapping[int, Correction]  # by inequality, if it uses an output
+    # By inequality, if it uses an output; and by the end of each span, from the longest on.
+    by_span: Mapping[int, Mapping[float, Correction]]
     recorder: Recorder
     collapse: Classifier | None = None
     collapse_inflation: float = 1.0
@@ -83,16 +82,22 @@ class DynamicSurrogate:
     def margins(self, shift: float = 0.0) -> "DynamicMargins":
         return DynamicMargins(self, shift)
 
-    def corrected(self, run: FreeRun, index: int) -> tuple[Array, Array]:
-        """An inequality's margins (lives, nodes), and their standard deviations (lives, 1)."""
-        margins = run.margins[index]
-        if index not in self.corrections:
-            return margins, np.zeros((len(margins), 1))
-        mean, deviation = self.corrections[index].predict(run.worst_cases[index])
-        return margins + mean[:, None], deviation[:, None]
+    @property
+    def corrections(self) -> dict[int, Correction]:
+        """Those of the whole life."""
+        return {index: own[WHOLE_LIFE] for index, own in self.by_span.items()}
+
+    def offsets(self, run: FreeRun, index: int) -> Offsets:
+        if index not in self.by_span:
+            return Offsets(*np.zeros((3, 1, len(run.margins[index]))))
+        spans = []
+        for end, correction in self.by_span[index].items():
+            case = run.worst_cases(end)[index]
+            spans.append((case.margins, *correction.predict(case)))
+        return Offsets(*np.swapaxes(spans, 0, 1))
 
     def outside(self, region: Classifier, run: FreeRun, index: int) -> tuple[Array, Array]:
-        """(lives, 1): the same for not being in a classifier's region. Eq. 5.14."""
+        """(lives, 1): a margin against a classifier's region, and its deviation. Eq. 5.14."""
         mean, deviation = region.predict(np.nan_to_num(run.severities))
         if region is self.collapse:
             deviation = deviation * self.collapse_inflation
@@ -106,8 +111,9 @@ class DynamicSurrogate:
         run, columns = FreeRun.of(self.dynamics, values, shape[0]), np.rint(nodes).astype(np.intp)
         means, deviations = [], []
         for index in range(len(self.dynamics.inequalities)):
-            margins, deviation = self.corrected(run, index)
-            mean = np.take_along_axis(margins, columns, axis=1)
+            free = np.take_along_axis(run.margins[index], columns, axis=1)
+            offsets = self.offsets(run, index)
+            mean, deviation = offsets.added_to(free), offsets.deviations_at(free)
             if self.collapse and index in self.collapsing:
                 other, spread = self.outside(self.collapse, run, index)
                 decides = other * deviation < mean * spread
@@ -117,7 +123,7 @@ class DynamicSurrogate:
                     np.where(decides, spread, deviation),
                 )
             means.append(mean)
-            deviations.append(np.broadcast_to(deviation, nodes.shape))
+            deviations.append(deviation)
         answered = None
         if self.no_answer:
             answered = np.broadcast_to(
@@ -135,7 +141,7 @@ class DynamicSurrogate:
         for index in self.collapsing if self.collapse else ():
             by_collapse |= (leaves == index) & np.hstack([self._collapses(x, index) for x in runs])
         for index, correction in self.corrections.items():
-            features = np.vstack([run.worst_cases[index].features for run in runs])
+            features = np.vstack([run.worst_cases()[index].features for run in runs])
             loading = (leaves == index) & ~by_collapse
             source = _source(correction.process, np.nan_to_num(features), 1.0 * loading)
             sources.append(replace(source, most_tests=correction.tests))
@@ -183,14 +189,12 @@ class DynamicSurrogate:
             )
         return Findings({}, self.collapse is not None, list(dict.fromkeys(difficulties)))
 
-    def _collapses(self, run: FreeRun, index: int) -> Array:
+    def _collapses(self, run: FreeRun, index: int) -> Mask:
         """Whether the classifier, and not the margin, decides each life."""
         assert self.collapse is not None
-        (margins, deviation), (other, spread) = (
-            self.corrected(run, index),
-            self.outside(self.collapse, run, index),
-        )
-        return (other * deviation <= margins.min(axis=1, keepdims=True) * spread)[:, 0]
+        least, offsets = run.margins[index].min(axis=1, keepdims=True), self.offsets(run, index)
+        other, spread = self.outside(self.collapse, run, index)
+        return (other * offsets.deviations_at(least) <= offsets.added_to(least) * spread)[:, 0]
 
 
 @dataclass(frozen=True)
@@ -206,13 +210,13 @@ class DynamicMargins:
         surrogate, bounds = self.surrogate, []
         run = FreeRun.of(surrogate.dynamics, values, shape[0])
         for index, inequality in enumerate(surrogate.dynamics.inequalities):
-            parts = [surrogate.corrected(run, index)]
+            own, parts = surrogate.offsets(run, index).added_to(run.margins[index], self.shift), []
             if surrogate.collapse and index in surrogate.collapsing:
                 parts.append(surrogate.outside(surrogate.collapse, run, index))
             if surrogate.no_answer and self.shift < 0 and inequality.outputs:
                 parts.append(surrogate.outside(surrogate.no_answer, run, index))
             moved = [mean + self.shift * spread if self.shift else mean for mean, spread in parts]
-            bounds.append(reduce(np.minimum, moved))
+            bounds.append(reduce(np.minimum, moved, own))
         return bounds
 
     def outputs(self, values: Values, shape: tuple[int, ...]) -> dict[str, Array]:

@@ -50,8 +50,7 @@ def _unseen(study: Study, calls: int) -> float:
 def judged(
     estimate: Estimate, goals: Goals, bound: ErrorBound, error: ModelError, calls: int
 ) -> Estimate:
-    notes = _noise_notes(estimate) + _period_notes(goals, bound)
-    estimate = replace(estimate, warnings=(*estimate.warnings, *notes))
+    estimate = replace(estimate, warnings=(*estimate.warnings, *_noise_notes(estimate)))
     if estimate.pf[-1] < SMALLEST_PF and goals.floors[-1] == 0:
         estimate = _without_failure(estimate, bound.g.study, calls)
     elif error.basis == "surrogate":
@@ -108,15 +107,6 @@ def _noise_notes(estimate: Estimate) -> list[str]:
         "and the interval allows for its effect on Pf."
         for output, noise in estimate.noise.items()
     ]
-
-
-def _period_notes(goals: Goals, bound: ErrorBound) -> list[str]:
-    note = (
-        "With a model that has memory, the calls test whether a life fails, and not when. So the "
-        "worst period's Pf can be off by more than its interval. If you can, state the damage in "
-        "[state] by formulas, which have no such error."
-    )
-    return [note] if goals.period_limits is not None and bound.g.learnt_memory else []
 
 
 def _no_answer_note(probability: float) -> str:

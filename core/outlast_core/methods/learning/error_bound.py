@@ -1,6 +1,7 @@
 """How far a surrogate's Pf may be from the true one: eqs. 6.4 to 6.7 of docs/theory.md."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -43,6 +44,8 @@ class ErrorBound:
     unknown_above: Array
     noise_share: float  # of the variance at a boundary
     uniforms: Array  # one for each realization, for whoever would thin them
+    # By mode: the end of its worst period, and the bound up to then, if it needs one (section 6.4).
+    worst_periods: Mapping[int, tuple[float, "ErrorBound"]] = field(default_factory=dict)
 
     @property
     def pf(self) -> Array:

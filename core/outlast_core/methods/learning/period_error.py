@@ -26,15 +26,16 @@ def with_error_of_worst_period(
     """Each mode's relative error is the greater of the life's and of that up to the end of its
     worst period. It is looked for only once the life's is nearly small enough."""
     g, limits = bound.g, bound.goals.period_limits
-    if limits is None or g.conditional or g.has_memory or bound.excess > settings.explore_below:
+    if limits is None or g.conditional or g.inputs.states or bound.excess > settings.explore_below:
         return bound
     for mode in np.flatnonzero(np.isfinite(limits)).tolist():
-        mode = -1 if len(limits) == 2 else mode  # the one limit state is the system
+        mode = 1 if len(limits) == 2 else mode  # the one limit state is the system
         if (last := _end_of_worst_period(bound, mode)) is not None:
             drawn = bound.sample.u, bound.sample.weights, bound.sample.resolution
             sample = classified(g, bound.surrogate, *drawn, last)
             early = error_bound(g, bound.surrogate, bound.goals, sample, tests, settings, rng)
-            bound = _with_the_greater(bound, early, mode)
+            periods = {**bound.worst_periods, mode: (float(g.grid.times[last]), early)}
+            bound = replace(_with_the_greater(bound, early, mode), worst_periods=periods)
     return bound
 
 
@@ -54,7 +55,7 @@ def _end_of_worst_period(bound: ErrorBound, mode: int) -> int | None:
 
 
 def _with_the_greater(bound: ErrorBound, early: ErrorBound, mode: int) -> ErrorBound:
-    own = np.arange(len(bound.pf)) == mode % len(bound.pf)
+    own = np.arange(len(bound.pf)) == mode
     scale = own * bound.pf / np.maximum(early.pf, 1e-300) * (early.pf > 0)
     greater = own & (early.error_weights.sum(axis=0) > bound.error_weights.sum(axis=0))
     return replace(

@@ -99,3 +99,9 @@ def test_what_the_equations_miss_of_a_late_peak_fails_no_life_in_its_first_perio
     outcome = run(99006, "memory", "trajectory")
     assert outcome.converged and not outcome.wrong_verdict
     assert abs(outcome.period.error) < 3 * outcome.tolerance
+
+
+def test_equations_that_put_their_own_step_to_use_are_sampled_at_that_step():
+    """A fitted spring can stand in for softening, and fail far more often in shorter steps."""
+    outcome = run(99102, "memory", "trajectory")
+    assert outcome.converged and abs(outcome.pf.error) < 3 * outcome.tolerance

@@ -147,6 +147,8 @@ class Sampling:
             reason = self._fill(pool, chosen)
             if reason != "time_grid" or 2 * g.grid.intervals > MOST_INTERVALS:
                 break
+            if getattr(g.margins, "step_bound", False):  # section 9.6
+                break
             if memory_need(g.study, g.design, 2 * g.nodes).total(threads=1) > MOST_BYTES:
                 break
             finer = time_grid(g.study, g.design, 2 * g.grid.intervals)

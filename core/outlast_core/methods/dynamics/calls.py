@@ -6,14 +6,13 @@ import numpy as np
 
 from outlast_core.arrays import Array
 from outlast_core.methods.base import Run
+from outlast_core.methods.dynamics.free_runs import NOTABLE_CHANGE
 from outlast_core.methods.dynamics.recorder import MOST_PARTS, Recorder, own_rows
 from outlast_core.methods.learning.calls import ModelCalls
 from outlast_core.methods.learning.memory import answer_to
 from outlast_core.methods.learning.space import InputSpace, Request
 from outlast_core.model.evaluator import Answer
 from outlast_core.model.trajectories import subdivided, true_paths
-
-_NOTABLE_CHANGE = 1e-3  # of an output's range; Pf is some ten times as sensitive
 
 
 class HistoryCalls(ModelCalls):
@@ -36,7 +35,7 @@ class HistoryCalls(ModelCalls):
             parts = 2 * self.parts
             finer = self._outputs_of(subdivided(call, parts))[::parts, used]
             changes = [np.abs(f(finer, axis=0) - f(outputs, axis=0)) for f in (np.min, np.max)]
-            if not np.any(np.maximum(*changes) > _NOTABLE_CHANGE * np.ptp(finer, axis=0)):
+            if not np.any(np.maximum(*changes) > NOTABLE_CHANGE * np.ptp(finer, axis=0)):
                 return
             outputs, self.parts = finer, parts
 

@@ -25,6 +25,8 @@ from outlast_core.model.bridge import OVERSHOOT, dip_shares
 from outlast_core.model.path_values import PathValues
 from outlast_core.study import Time
 
+NOTABLE_CHANGE = 1e-3  # of an output's range; Pf is some ten times as sensitive
+
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
@@ -37,6 +39,7 @@ class Dynamics:
     equations: Mapping[str, Equations]
     units: Mapping[str, float]  # in which the equations give each
     ranges: Mapping[str, Ranges]
+    step_bound: bool = False  # whether they hold only at the step of the calls: section 9.6
 
     @cached_property
     def _input_columns(self) -> Program:
@@ -49,9 +52,27 @@ class Dynamics:
         signals = self.encoding.signals(columns, (count, t.shape[1]), elapsed)
         return Lives(signals, self.encoding.static(columns, count), values)
 
-    def states(self, lives: Lives) -> dict[str, list[Array]]:
-        pairs = self.equations.items()
-        return {name: x.states(x.numbers(lives.statics), lives.signals) for name, x in pairs}
+    def states(self, lives: Lives, *, half_steps: bool = False) -> dict[str, list[Array]]:
+        signals = lives.signals.with_midpoints() if half_steps else lives.signals
+        return {
+            name: [
+                state[:: 1 + half_steps] for state in x.states(x.numbers(lives.statics), signals)
+            ]
+            for name, x in self.equations.items()
+        }
+
+    def depends_on_step(self, lives: Lives) -> bool:
+        """A fit makes up for the error of its own integration, and may even put it to use."""
+        if not any(term.is_explicit for each in self.equations.values() for term in each.terms):
+            return False
+        finer = self.outputs(lives, self.states(lives, half_steps=True))
+        for name, history in self.outputs(lives).items():
+            changes = [
+                np.abs(f(finer[name], axis=1) - f(history, axis=1)) for f in (np.min, np.max)
+            ]
+            if np.median(np.maximum(*changes) / self.ranges[name].of(history)) > NOTABLE_CHANGE:
+                return True
+        return False
 
     def outputs(self, lives: Lives, states: Mapping[str, list[Array]] | None = None) -> Outputs:
         outputs = {}
@@ -98,7 +119,8 @@ class FreeRun:
         self._dynamics, self._values = dynamics, values
         self._timeline = timeline_of(values, count)
         self._lives = dynamics.lives(self._timeline.along(values), count)
-        self._states = dynamics.states(self._lives)
+        half_steps = dynamics.step_bound and self._timeline.halved
+        self._states = dynamics.states(self._lives, half_steps=half_steps)
         self.outputs = dynamics.outputs(self._lives, self._states)  # at each life's instants
         self._worst_cases: dict[float, list[WorstCase]] = {}
 

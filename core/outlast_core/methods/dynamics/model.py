@@ -1,6 +1,7 @@
 """The surrogate model of a simulator with memory: section 9 of docs/theory.md."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -153,7 +154,7 @@ class DynamicModel:
             equations[name] = fitter.fit.equations
         units = {name: fitter.unit for name, fitter in self._fitters.items()}
         assert space.study.time is not None
-        return Dynamics(
+        dynamics = Dynamics(
             space.box,
             space.study.time,
             self._encoding,
@@ -162,6 +163,7 @@ class DynamicModel:
             units,
             ranges,
         )
+        return replace(dynamics, step_bound=dynamics.depends_on_step(records.lives))
 
     def _corrections(
         self, dynamics: Dynamics, records: Records, unseen: Outputs, validation: Validation

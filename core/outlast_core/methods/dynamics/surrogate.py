@@ -206,6 +206,10 @@ class DynamicMargins:
     paid = False
     have_memory = True
 
+    @property
+    def step_bound(self) -> bool:
+        return self.surrogate.dynamics.step_bound
+
     def __call__(self, values: Values, shape: tuple[int, int]) -> Sequence[Array]:
         surrogate, bounds = self.surrogate, []
         run = FreeRun.of(surrogate.dynamics, values, shape[0])

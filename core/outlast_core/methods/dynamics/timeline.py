@@ -18,6 +18,10 @@ class Nodes:
         if isinstance(paths, PathValues) and paths.inputs.grid.continuous:
             self._used = paths.nodes
 
+    @property
+    def halved(self) -> bool:
+        return self._used is not None
+
     def along(self, values: Values) -> Values:
         """Each is then a number, or broadcasts to (lives, instants)."""
         if self._used is None:

@@ -33,6 +33,16 @@ class Signals:
         ages = None if self.ages is None else taken(self.ages)
         return Signals(taken(self.clock), self.loads.take(lives, axis=-1), self.zeros, ages)
 
+    def with_midpoints(self) -> "Signals":
+        """The same loads, in steps half as long."""
+
+        def filled(values: Array) -> Array:
+            both = np.repeat(values, 2, axis=-2)
+            return (both[..., 1:, :] + both[..., :-1, :]) / 2
+
+        ages = None if self.ages is None else filled(self.ages)
+        return Signals(filled(self.clock), filled(self.loads), self.zeros, ages)
+
 
 @dataclass(frozen=True, eq=False)
 class Statics:

@@ -150,6 +150,11 @@ class Term:
     def has_memory(self) -> bool:
         return self.filter != "none" or self.accumulates is not None
 
+    @property
+    def is_explicit(self) -> bool:
+        """Whether a part of it is integrated by a rule that needs short steps."""
+        return self.filter in ("elastic", "hysteretic", "plastic") or self.loss_span is not None
+
     def _spring(self, numbers: Numbers) -> Spring:
         if self.filter == "elastic":
             span = (-_SPRING_SPAN * self.reach, _SPRING_SPAN * self.reach)

@@ -108,6 +108,35 @@ def test_short_pulses_between_which_the_output_vanishes():
     assert result.model_calls < 25
 
 
+def test_damage_that_heals_between_pulses_is_not_taken_to_stand_still():
+    """The first calls without a load have no damage either, and so return zero. Calls with much
+    damage and a small load do not show that it stays so."""
+    storms = {"kind": "pulse", "rate": 0.5, "duration": 0.01, "mean": 1, "std": 0.3}
+    fields = WEAR | {
+        "random": {},
+        "process": {"S": storms},
+        "state": {"D": {"initial": 0, "rate": "y"}},
+        "model": {"inputs": ["D", "S"], "outputs": ["y"]},
+        "limit_state": {"worn": {"fails_when": "D > 4"}},
+    }
+
+    def rate(D, S):
+        return {"y": 100 * S - 0.2 * D}
+
+    points = [{"D": D, "S": S} for D in (0.0, 1.0, 2.5, 3.99) for S in (0.01, 0.5, 1.0, 2.0)]
+    earlier = [Evaluation(x, rate(**x)) for x in (*points, {"D": 0.0, "S": 0.0})]
+    result = analyze(fields, simulator=Simulator(rate), earlier=earlier, **QUICK)
+
+    rng, (damage, time) = np.random.default_rng(0), np.zeros((2, 10**6))
+    failed = np.zeros(len(time), bool)
+    for _ in range(14):
+        wait = rng.exponential(2, len(time))
+        time, damage = time + wait, damage * np.exp(-0.2 * wait) + rng.normal(1, 0.3, len(time))
+        failed |= (time < 4) & (damage > 4)
+    assert result.converged
+    assert_holds(result.system, failed.mean())
+
+
 def test_repairs_are_counted_on_the_surrogate():
     inspection = {
         "interval": 2,

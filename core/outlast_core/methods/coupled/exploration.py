@@ -4,7 +4,7 @@ A fit that has seen one smooth part of a response can be both sure and wrong abo
 sizeable part of where the lives go may be left without a call.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations, product
 
 import numpy as np
@@ -45,12 +45,15 @@ class _Regions:
     closing: Array  # (regions, 2): the range of a projection in which a call closes it
     closes: Mask  # (regions, points): those to choose from
     worth: Array  # (regions,): a call is due if those that it would close add up to 1
+    without_load: int | None = None  # the input that must be just zero for a call to count
 
     def open(self, called: Array) -> Mask:
         """A call for quite another design does not count."""
         fixed = np.ptp(self.points, axis=0) == 0
         apart = np.abs(called - self.points[0])[:, fixed]
         here = np.all(apart <= _SAME_DESIGN * called.std(axis=0)[fixed], axis=1)
+        if self.without_load is not None:
+            here &= called[:, self.without_load] == 0
         projections = self.directions @ normal_scores(called[here], self.points).T
         return np.asarray(~_within(projections, self.closing).any(axis=1))
 
@@ -110,7 +113,7 @@ def _regions_of(assessment: Assessment, settings: Settings) -> list[_Regions]:
     # That the outputs vanish without a load is tested at the ends of the other inputs.
     for load in surfaces.loads if regions else ():
         unloaded = np.vstack(groups) * (np.arange(groups[0].shape[1]) != load)
-        regions.append(_regions(unloaded, _tails(unloaded, _TAIL)))
+        regions.append(replace(_regions(unloaded, _tails(unloaded, _TAIL)), without_load=load))
     if surfaces.in_margins or (g.study.model and g.study.model.collapse_on_failure):
         regions += _far_tails(assessment, rng)
     return regions

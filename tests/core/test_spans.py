@@ -50,6 +50,12 @@ def test_spans_end_with_periods():
     assert span_ends(build(fields())) == [WHOLE_LIFE]
 
 
+def test_a_target_for_each_period_tells_the_first_ones_apart():
+    yearly = {"g": {"fails_when": "y > 1", "max_pf": 1e-3, "per": "period"}}
+    ends = span_ends(build(fields(cost={"period": 0.05}, limit_state=yearly)))
+    assert 20 * np.array(ends[1:]) == pytest.approx([8, 6, 4, 3, 2, 1])
+
+
 def test_lives_with_instants_of_their_own_are_cut_at_the_same_time():
     clock = np.array([[0, 0.1, 0.2, 1], [0, 0.25, 0.5, 1]])
     load, statics = np.array([[1.0, 2, 3, 4], [5, 6, 7, 8]]), Statics(*np.zeros((2, 2, 0)))

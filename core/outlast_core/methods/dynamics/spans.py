@@ -15,17 +15,21 @@ from outlast_core.study import Study
 
 WHOLE_LIFE = np.inf  # as the end of a span
 
-_SPAN_RATIO = 4  # between one span and the next; errors change little over less
+# Between one span and the next. Errors change little over less than the first; but a start from
+# rest can crowd failures into one early period, which a target for each must tell from the next.
+_SPAN_RATIO, _RATIO_FOR_PERIODS = 4.0, 2**0.5
 _LONGEST_SPAN = 0.5  # of the life
 _ROUNDING = 1e-9  # of the life
 _FURTHEST = 1e30  # stands for the margin of a free run that has overflowed
 
 
 def span_ends(study: Study) -> list[float]:
-    """Of 1, 4, 16, ... periods and of them all, as shares of the life, longest first."""
+    """Of the life and of ever fewer periods, down to one, as shares of the life."""
     assert study.time is not None
     shares = (period_ends(study) - study.time.start) / (study.time.end - study.time.start)
-    counts = [_SPAN_RATIO**power for power in range(len(shares).bit_length())]
+    per_period = any(target.per_period for target in study.targets.values())
+    ratio = _RATIO_FOR_PERIODS if per_period else _SPAN_RATIO
+    counts = sorted({round(ratio**power) for power in range(2 * len(shares).bit_length())})
     ends = [float(shares[count - 1]) for count in counts if count <= len(shares)]
     return [WHOLE_LIFE, *(end for end in reversed(ends) if end <= _LONGEST_SPAN)]
 

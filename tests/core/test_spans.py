@@ -1,11 +1,15 @@
 """Corrections of a free run that differ between the first periods and the whole life."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from outlast_core.methods.dynamics.histories import Lives
+from outlast_core.methods.dynamics.discrepancy import fitted_discrepancy
+from outlast_core.methods.dynamics.histories import Lives, WorstCase
 from outlast_core.methods.dynamics.identification.signals import Signals, Statics
 from outlast_core.methods.dynamics.spans import WHOLE_LIFE, Offsets, Span, span_ends
+from outlast_core.methods.dynamics.surrogate import Correction
 from tests.core.test_memory import fields
 from tests.studies import build
 
@@ -41,6 +45,15 @@ def test_a_late_run_away_does_not_fail_a_life_at_its_start():
     margins = np.array([[1.0, 0.9, 0.5, -np.inf]])
     offsets = Offsets(np.array([[-np.inf], [0.9]]), np.array([[-5.0], [0.0]]), np.zeros((2, 1)))
     assert (offsets.added_to(margins) < 0).tolist() == [[False, False, False, True]]
+
+
+def test_a_free_run_that_blows_up_is_in_doubt_until_an_answer_bears_that_out():
+    rng, margins = np.random.default_rng(0), np.array([-1e6, -1.0])
+    process = fitted_discrepancy(rng.standard_normal((20, 2)), 0.01 * rng.standard_normal(20))
+    case = WorstCase(margins, np.zeros(2, int), np.ones(2), np.zeros((2, 2)), margins < -100)
+    doubting = Correction(process, 1.0, 0.05, np.inf, trusts_run_aways=False)
+    assert (margins / doubting.predict(case)[1] < -3).tolist() == [False, True]
+    assert np.all(margins / replace(doubting, trusts_run_aways=True).predict(case)[1] < -3)
 
 
 def test_spans_end_with_periods():

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from outlast_core.arrays import Array, Indices, Values
+from outlast_core.arrays import Array, Indices, Mask, Values
 from outlast_core.kriging.thresholds import outputs_of, threshold_of
 from outlast_core.methods.dynamics.identification.signals import Signals, Statics
 from outlast_core.model.black_box import BlackBox, observed_inequalities
@@ -17,6 +17,7 @@ Outputs = Mapping[str, Array]  # each (lives, instants), in the model's own unit
 
 _SECANT = 0.02  # of an output's range: about the size of the errors that matter
 _LEAST_RANGE = 0.2  # of the usual one; a life in which little happens is not known any better
+_RUN_AWAY = 10.0  # times the largest range that an answer has shown
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +55,7 @@ class WorstCase:
     instants: Indices
     units: Array  # the margin's change, if each output were off by its own range: eq. 9.12
     features: Array  # (lives, features), on which the error of the margin may depend
+    ran_away: Mask  # whether an output has gone far beyond all answers
 
 
 class Inequality:
@@ -101,7 +103,10 @@ class Inequality:
             np.sqrt(12) * then(lives.signals.clock.T),
             *(size_feature(sizes[name], ranges[name]) for name in self.outputs),
         ]
-        return WorstCase(then(margins), instants, units, np.column_stack(features))
+        ran_away = np.zeros(len(rows), bool)
+        for name, value in worst.items():
+            ran_away |= np.abs(value - outputs[name][:, 0]) > _RUN_AWAY * ranges[name].largest
+        return WorstCase(then(margins), instants, units, np.column_stack(features), ran_away)
 
 
 def size_feature(sizes: Array, ranges: Ranges) -> Array:

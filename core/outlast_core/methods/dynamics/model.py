@@ -231,6 +231,6 @@ def _correction(
     if records.inequalities[index].observed_at is not None:  # its value counts, not its sign
         rows = usable
     process = fitted_discrepancy(np.nan_to_num(case.features[rows]), errors[rows])
-    return Correction(
-        process, validation.inflation(source_of(index), len(rows) - 1), least_unit, depth
-    )
+    inflation = validation.inflation(source_of(index), len(rows) - 1)
+    borne_out = bool(case.ran_away.any() and not misjudged[case.ran_away].any())
+    return Correction(process, inflation, least_unit, depth, borne_out)

@@ -36,6 +36,8 @@ class Correction:
     inflation: float
     least_unit: float  # where the formula is flat, an error of the outputs still counts so much
     depth: float  # that of `Records.depths`
+    # Equations can blow up where no call has been. So that counts only once answers bear it out.
+    trusts_run_aways: bool
 
     @property
     def tests(self) -> int:
@@ -47,7 +49,10 @@ class Correction:
         """(lives,): what to add to the margin, and the standard deviation of that."""
         mean, deviation = self.process.predict(np.nan_to_num(case.features))
         units = np.maximum(case.units, self.least_unit)
-        return units * mean, units * deviation * self.inflation
+        deviation = units * deviation * self.inflation
+        if not self.trusts_run_aways:
+            deviation = np.maximum(deviation, np.abs(case.margins) * case.ran_away)
+        return units * mean, deviation
 
 
 def margin_errors(

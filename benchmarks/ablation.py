@@ -27,6 +27,7 @@ OFF: dict[str, Any] = {
     "directions": 0,
     "censoring": False,
     "jumps": False,
+    "steps": False,
     "magnitudes": False,
     "branches": 1,
     "demands": False,

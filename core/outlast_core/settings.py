@@ -40,6 +40,8 @@ class Settings:
     censoring: bool = True
     # Gives a jump past the limit to a classifier (5.15).
     jumps: bool = True
+    # Closes a jump that holds no limit, and fits both of its sides as one (5.15a).
+    steps: bool = True
     # Puts the signs back on an output that is an absolute value (5.20).
     magnitudes: bool = True
     # The most smooth branches of which an output may be the greatest or the least (5.22).

@@ -171,3 +171,8 @@ def test_a_first_period_that_is_the_worst_is_learnt_for_itself():
     outcome = run(81000, "smooth", "point")
     assert (outcome.crash, outcome.converged) == ("", True)
     assert abs(outcome.period.error) < outcome.tolerance
+
+
+def test_a_jump_short_of_the_limit_hides_no_part_of_a_resonance():
+    outcome = run(99197, "rough", "point")
+    assert outcome.converged and abs(outcome.pf.error) < 3 * outcome.tolerance

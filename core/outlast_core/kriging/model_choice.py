@@ -18,6 +18,7 @@ from outlast_core.settings import Settings
 
 # The evidence, in nats, that each departure from the plain model must bring.
 _WARP_PENALTY, _LOGARITHM_PENALTY, _PENALTY_PER_DIRECTION_ENTRY = 2.0, 1.0, 0.5
+STEP_PENALTY = 10.0  # for its place and its height, which are chosen from the data
 _MANY_POINTS = 150  # from which fits are searched more briefly, and from no fresh start
 # The most points that a search sees, or so many for each axis; if there are this many times more.
 _MOST_SEARCHED, _SEARCHED_PER_AXIS, _WORTH_THINNING = 250, 10, 1.4
@@ -118,7 +119,7 @@ def _fitted(
     observed = data.observations(warp, features)
     fit = optimized(observed, start, steps, impartial=impartial)
     jacobian = (observed.exact_count - 1) * warp.log_slope(data.values[data.sides == 0])
-    penalty = _WARP_PENALTY * (warp.power != 1)
+    penalty = _WARP_PENALTY * (warp.power != 1) + STEP_PENALTY * (warp.step is not None)
     penalty += _LOGARITHM_PENALTY * (features.variations is not None)
     if features.directions is not None:
         penalty += _PENALTY_PER_DIRECTION_ENTRY * features.directions.size
@@ -197,10 +198,10 @@ class _Search:
         self.has_spare_points = _has_spare_points(data)
         # The flank of a peak in time lies far from the limit, and may be the only sign of it.
         self._may_be_loose = settings.far_nugget and len(data.limits) > 0 and not self._temporal
-        self._warps = [Warp()]
-        if settings.warps and self.has_spare_points:
-            self._warps = warps_for(data.levels, data.limits)
         warp = current.warp if current.warp.covers(data.levels) else Warp()
+        self._warps = [Warp(step=warp.step)]
+        if settings.warps and self.has_spare_points:
+            self._warps = warps_for(data.levels, data.limits, warp.step)
         self.best = replace(current, warp=warp, fit=replace(current.fit, score=np.inf))
         self._try()
 

@@ -17,8 +17,9 @@ from outlast_core.kriging.data import Data
 from outlast_core.kriging.gaussian_process import GaussianProcess
 from outlast_core.kriging.kernels import SQUARED_EXPONENTIAL
 from outlast_core.kriging.likelihood import Observations
-from outlast_core.kriging.model_choice import Choice, PlausibleNoise, choose, plausible_noise
+from outlast_core.kriging.model_choice import Choice, PlausibleNoise, plausible_noise
 from outlast_core.kriging.regressor import Regressor
+from outlast_core.kriging.step_search import choose_with_any_step
 from outlast_core.kriging.warps import Warp
 from outlast_core.settings import Settings
 
@@ -45,14 +46,14 @@ class Response(Regressor):
     @classmethod
     def fit(cls, data: Data, temporal: int = 0, settings: Settings | None = None) -> "Response":
         (count, axes), settings = data.points.shape, settings or Settings()
-        choice = choose(data, Choice.plain(axes, temporal), settings)
+        choice = choose_with_any_step(data, Choice.plain(axes, temporal), settings)
         if count > _POINTS_PER_AXIS_FOR_TWO_SEARCHES * (axes + 1):
-            choice = choose(data, choice, settings)
+            choice = choose_with_any_step(data, choice, settings)
         return cls(data, choice, count, plausible_noise(data, choice, settings))
 
     def updated(self, data: Data, settings: Settings, *, choose_again: bool) -> "Response":
         if choose_again or not self.warp.covers(data.levels):
-            choice, chosen_at = choose(data, self.choice, settings), len(data.values)
+            choice, chosen_at = choose_with_any_step(data, self.choice, settings), len(data.values)
         else:
             choice, chosen_at = self.choice.refitted(data), self.chosen_at
             if self.plausible_noise.far_behind:

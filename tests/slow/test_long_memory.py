@@ -105,3 +105,9 @@ def test_equations_that_put_their_own_step_to_use_are_sampled_at_that_step():
     """A fitted spring can stand in for softening, and fail far more often in shorter steps."""
     outcome = run(99102, "memory", "trajectory")
     assert outcome.converged and abs(outcome.pf.error) < 3 * outcome.tolerance
+
+
+def test_failed_calls_that_no_equation_reproduces_are_not_reported_as_no_failure():
+    """A vibration is returned only where it passes 95% of its limit."""
+    outcome = run(99419, "memory", "units")
+    assert outcome.pf.held and outcome.stop_reason != "no_failure_found"

@@ -44,6 +44,8 @@ _BACK_OFF = 1.6  # on the last two, for each search that has found nothing bette
 _FEWEST_NEAR, _NEAR_SHARE = 14, 0.7  # of the lives: those whose errors stand for the limit's
 # A life that falls short of the limit by so many times its own range is another kind of life.
 _FURTHEST_NEAR, _FEWEST_ERRORS = 2.0, 6
+# Calls that failed, and the share of them that were foreseen. At the limit, chance gives half.
+_FEWEST_FAILURES, _HARDLY_ANY = 4, 0.15
 _LEAST_UNIT = 0.05  # of the median
 _SIZE_OF_MARGIN = 0.3  # units, about the spread between lives
 
@@ -233,4 +235,8 @@ def _correction(
     process = fitted_discrepancy(np.nan_to_num(case.features[rows]), errors[rows])
     inflation = validation.inflation(source_of(index), len(rows) - 1)
     borne_out = bool(case.ran_away.any() and not misjudged[case.ran_away].any())
-    return Correction(process, inflation, least_unit, depth, borne_out)
+    failures = case.margins[records.worst[index] < 0]
+    unforeseen = len(failures) >= _FEWEST_FAILURES and np.mean(failures < 0) < _HARDLY_ANY
+    return Correction(
+        process, inflation, least_unit, depth, borne_out, len(failures) * bool(unforeseen)
+    )

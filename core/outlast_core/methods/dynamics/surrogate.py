@@ -38,6 +38,7 @@ class Correction:
     depth: float  # that of `Records.depths`
     # Equations can blow up where no call has been. So that counts only once answers bear it out.
     trusts_run_aways: bool
+    unforeseen_failures: int = 0  # as in `Findings`
 
     @property
     def tests(self) -> int:
@@ -192,7 +193,9 @@ class DynamicSurrogate:
             difficulties.append(
                 "A collapse says no more than yes or no; return the response up to it and beyond."
             )
-        return Findings({}, self.collapse is not None, list(dict.fromkeys(difficulties)))
+        unforeseen = max((x.unforeseen_failures for x in self.corrections.values()), default=0)
+        irregular, distinct = self.collapse is not None, list(dict.fromkeys(difficulties))
+        return Findings({}, irregular, distinct, unforeseen_failures=unforeseen)
 
     def _collapses(self, run: FreeRun, index: int) -> Mask:
         """Whether the classifier, and not the margin, decides each life."""

@@ -51,6 +51,9 @@ def judged(
     estimate: Estimate, goals: Goals, bound: ErrorBound, error: ModelError, calls: int
 ) -> Estimate:
     estimate = replace(estimate, warnings=(*estimate.warnings, *_noise_notes(estimate)))
+    unforeseen = bound.surrogate.findings().unforeseen_failures
+    if unforeseen and (error.ending != "met" or estimate.pf[-1] < SMALLEST_PF):
+        return _with_unforeseen_failures(estimate, unforeseen, calls, error.ending)
     if estimate.pf[-1] < SMALLEST_PF and goals.floors[-1] == 0:
         estimate = _without_failure(estimate, bound.g.study, calls)
     elif error.basis == "surrogate":
@@ -74,6 +77,22 @@ def judged(
     return _unconverged(
         estimate, "stalled", _out_of_reach_note(estimate, goals, bound, error, calls)
     )
+
+
+def _with_unforeseen_failures(
+    estimate: Estimate, failures: int, calls: int, ending: Ending
+) -> Estimate:
+    note = (
+        f"Pf is unknown: the model failed in {failures} of {calls} calls, and the dynamics that "
+        "were learnt reproduce hardly any of those. That happens where an output stays at a floor "
+        "until just before it fails. Return the damage or the displacement itself, and leave the "
+        "threshold to fails_when."
+    )
+    warnings = tuple(w for w in estimate.warnings if not w.startswith("No failure was found"))
+    upper = np.ones_like(estimate.pf)
+    estimate = replace(estimate, lower=0 * upper, upper=upper, band=None, hazards=None)
+    reason: StopReason = "max_calls" if ending == "max_calls" else "stalled"
+    return _unconverged(replace(estimate, warnings=warnings), reason, note)
 
 
 def _without_failure(estimate: Estimate, study: Study, calls: int) -> Estimate:

@@ -6,7 +6,7 @@ import numpy as np
 
 from outlast_core.arrays import Array
 from outlast_core.methods.base import Run
-from outlast_core.methods.dynamics.free_runs import NOTABLE_CHANGE
+from outlast_core.methods.dynamics.histories import NOTABLE_CHANGE, change_of_extremes
 from outlast_core.methods.dynamics.recorder import MOST_PARTS, Recorder, own_rows
 from outlast_core.methods.learning.calls import ModelCalls
 from outlast_core.methods.learning.memory import answer_to
@@ -34,8 +34,8 @@ class HistoryCalls(ModelCalls):
         while self.parts < MOST_PARTS:
             parts = 2 * self.parts
             finer = self._outputs_of(subdivided(call, parts))[::parts, used]
-            changes = [np.abs(f(finer, axis=0) - f(outputs, axis=0)) for f in (np.min, np.max)]
-            if not np.any(np.maximum(*changes) > NOTABLE_CHANGE * np.ptp(finer, axis=0)):
+            changes = change_of_extremes(finer.T, outputs.T)
+            if not np.any(changes > NOTABLE_CHANGE * np.ptp(finer, axis=0)):
                 return
             outputs, self.parts = finer, parts
 

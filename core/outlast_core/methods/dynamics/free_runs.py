@@ -10,11 +10,13 @@ from outlast_core.arrays import Array, Values
 from outlast_core.formulas import Program
 from outlast_core.methods.dynamics.encoding import Encoding
 from outlast_core.methods.dynamics.histories import (
+    NOTABLE_CHANGE,
     Inequality,
     Lives,
     Outputs,
     Ranges,
     WorstCase,
+    change_of_extremes,
     size_feature,
 )
 from outlast_core.methods.dynamics.identification.equations import Equations
@@ -24,8 +26,6 @@ from outlast_core.model.black_box import BlackBox
 from outlast_core.model.bridge import OVERSHOOT, dip_shares
 from outlast_core.model.path_values import PathValues
 from outlast_core.study import Time
-
-NOTABLE_CHANGE = 1e-3  # of an output's range; Pf is some ten times as sensitive
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,10 +67,8 @@ class Dynamics:
             return False
         finer = self.outputs(lives, self.states(lives, half_steps=True))
         for name, history in self.outputs(lives).items():
-            changes = [
-                np.abs(f(finer[name], axis=1) - f(history, axis=1)) for f in (np.min, np.max)
-            ]
-            if np.median(np.maximum(*changes) / self.ranges[name].of(history)) > NOTABLE_CHANGE:
+            changes = change_of_extremes(finer[name], history)
+            if np.median(changes / self.ranges[name].of(history)) > NOTABLE_CHANGE:
                 return True
         return False
 

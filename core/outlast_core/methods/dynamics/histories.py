@@ -17,6 +17,7 @@ Outputs = Mapping[str, Array]  # each (lives, instants), in the model's own unit
 
 _SECANT = 0.02  # of an output's range: about the size of the errors that matter
 _LEAST_RANGE = 0.2  # of the usual one; a life in which little happens is not known any better
+NOTABLE_CHANGE = 1e-3  # of an output's range; Pf is some ten times as sensitive
 _RUN_AWAY = 10.0  # times the largest range that an answer has shown
 
 
@@ -107,6 +108,12 @@ class Inequality:
         for name, value in worst.items():
             ran_away |= np.abs(value - outputs[name][:, 0]) > _RUN_AWAY * ranges[name].largest
         return WorstCase(then(margins), instants, units, np.column_stack(features), ran_away)
+
+
+def change_of_extremes(first: Array, second: Array) -> Array:
+    """Row by row: how far a history's least or greatest value has moved, whichever moved more."""
+    changes = [np.abs(f(first, axis=1) - f(second, axis=1)) for f in (np.min, np.max)]
+    return np.maximum(*changes)
 
 
 def size_feature(sizes: Array, ranges: Ranges) -> Array:

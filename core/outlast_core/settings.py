@@ -120,7 +120,8 @@ class Settings:
     # for how it joins the known failures.
     follow_surprises: bool = True
     # The longest part of the life that may go without a call, since a peak could hide in it.
-    time_window: float = 0.14
+    # Six calls divide a life so.
+    time_window: float = 0.15
     # After so many calls, a response that seems steady in time is followed over the life at its
     # median inputs, and at one call on the boundary if it is not smooth. One that took fewer is
     # simple, and a scan would add over a quarter to them.

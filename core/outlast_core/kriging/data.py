@@ -58,6 +58,12 @@ class Data:
         sides = 1.0 * (self.values == self.ceiling) - (self.values == self.floor)
         return 0 * sides if sides.all() else sides
 
+    @property
+    def is_flat(self) -> bool:
+        """Whether the call nearest to the usual inputs, at whatever time, gave only a bound."""
+        others = self.points[:, : len(self.variations) or None]
+        return bool(self.sides[np.square(others).sum(axis=1).argmin()])
+
     @cached_property
     def levels(self) -> Array:
         """The values, with a floor or a ceiling moved in a little, since no warp takes a zero."""

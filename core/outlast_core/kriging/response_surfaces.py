@@ -186,7 +186,8 @@ class ResponseSurfaces:
         steady = any(x.time_scale > 1 for x in self.regressors.values())
         structure = frozenset(name for x in self.regressors.values() for name in x.structure)
         noise = {} if self.box.formulas else noise
-        return Findings(noise, irregular, difficulties, steady, structure)
+        flat = any(not x.regressor or x.regressor.data.is_flat for x in self.outputs.values())
+        return Findings(noise, irregular, difficulties, steady, structure, flat)
 
     def _margins(self, values: Values, shape: tuple[int, ...]) -> list[Margin]:
         """Each inequality's and then, if some calls went unanswered, that of getting an answer."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from outlast_core.arrays import Array
 from outlast_core.methods.kriging.half_spaces import HalfSpaces
-from outlast_core.methods.kriging.peaks_in_time import TimeWindows
+from outlast_core.methods.kriging.peaks_in_time import TimeScans
 from outlast_core.methods.kriging.regions import Boundary, Place, Regions, known_boundary
 from outlast_core.methods.kriging.visits import Visits
 from outlast_core.methods.learning.convergence import ConvergenceState
@@ -131,14 +131,18 @@ class Exploration:
     def _peaks_in_time(
         self, visits: Visits, bound: ErrorBound, boundary: Boundary, strictness: float
     ) -> list[Regions]:
-        windows = TimeWindows(visits, bound.g.inputs, self._settings.time_window, strictness)
-        kinds = [windows.at_the_boundary(boundary, self._at_the_boundary)]
-        affordable = len(self._calls.answers) >= self._settings.scan_after
-        if affordable and (findings := bound.surrogate.findings()).steady:
-            kinds.append(windows.at_the_median())
-            if findings.irregular and len(visits.all):
-                kinds.append(windows.at_one_call(boundary, self._space))
-        return kinds
+        scans = TimeScans(visits, bound.g.inputs, self._settings.time_window, strictness)
+        findings, kinds = bound.surrogate.findings(), []
+        if findings.steady and len(self._calls.answers) >= self._settings.scan_after:
+            # A call on a floor shows nothing, and one that fails lies on none.
+            telling = ~visits.safe[:, -1] | (not findings.flat)
+            if not findings.flat:
+                kinds.append(scans.at_the_median())
+            if findings.irregular and telling.any():
+                kinds.append(scans.at_one_call(boundary, self._space, telling))
+                if any(map(visits.is_new, kinds[-1].requests)):  # these may do for the boundary too
+                    return kinds
+        return [*kinds, scans.at_the_boundary(boundary, self._at_the_boundary)]
 
 
 def _failing_modes(bound: ErrorBound) -> list[int]:

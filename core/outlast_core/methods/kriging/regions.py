@@ -29,7 +29,7 @@ class Regions:
 
     def shares(self, still_open: Mask, least: float) -> Array:
         """Of all the regions, that each request closes; 0 if that is not worth a call."""
-        shares = self.closes[still_open].sum(axis=0) / len(still_open)
+        shares = self.closes[still_open].sum(axis=0) / max(len(still_open), 1)
         return np.where(shares >= min(least, self.least_share), shares, 0)
 
 

@@ -143,3 +143,20 @@ def test_a_rough_solver_is_optimized(response):
     d = result.design["d"]
     assert result.converged and result.feasible and result.model_calls < 200
     assert (d - 1) / np.hypot(0.15, 0.1 * d) == pytest.approx(2.5, abs=0.04)
+
+
+@pytest.mark.parametrize("yes_or_no", [True, False])
+def test_an_output_that_would_hide_a_peak_in_time_is_warned_of(yes_or_no):
+    def respond(x, t):
+        demand = x + t / 10
+        return {"y": float(demand > 3) * 4 if yes_or_no else demand}
+
+    fields = study(
+        {"x": normal()},
+        "y > 3",
+        time={"start": 0, "end": 10},
+        model={"inputs": ["x", "t"], "outputs": ["y"]},
+    )
+    result = analyze(fields, simulator=Simulator(respond))
+    assert_holds(result.system, sf(2))
+    assert any("peak in time" in warning for warning in result.warnings) == yes_or_no

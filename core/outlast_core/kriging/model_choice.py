@@ -12,7 +12,7 @@ from outlast_core.kriging.features import Features, active_directions
 from outlast_core.kriging.hyperparameters import Hyperparameters, first_guess
 from outlast_core.kriging.kernels import MATERN32, MATERN52, SQUARED_EXPONENTIAL
 from outlast_core.kriging.likelihood import Fit, optimized
-from outlast_core.kriging.priors import nugget_prior, rest_of_nugget_prior
+from outlast_core.kriging.priors import FEW_AXES, nugget_prior, rest_of_nugget_prior
 from outlast_core.kriging.warps import Warp, warps_for
 from outlast_core.settings import Settings
 
@@ -122,10 +122,17 @@ def _fitted(
     penalty = _WARP_PENALTY * (warp.power != 1) + STEP_PENALTY * (warp.step is not None)
     penalty += _LOGARITHM_PENALTY * (features.variations is not None)
     if features.directions is not None:
-        penalty += _PENALTY_PER_DIRECTION_ENTRY * features.directions.size
+        penalty += _penalty_for_directions(features.directions, len(data.values))
     if not impartial and _acts_as_noise(fit.hyper, observed.points):
         penalty += rest_of_nugget_prior(fit.hyper)
     return Choice(warp, features, replace(fit, score=fit.score - jacobian + penalty))
+
+
+def _penalty_for_directions(directions: Array, points: int) -> float:
+    """Their entries are fitted to the same points, and a plain fit pays for each such slope in its
+    likelihood. Over many axes that adds up, so each is then charged as by Schwarz (1978)."""
+    many = len(directions) > FEW_AXES
+    return directions.size * float(np.log(points) / 2 if many else _PENALTY_PER_DIRECTION_ENTRY)
 
 
 def _acts_as_noise(hyper: Hyperparameters, points: Array) -> bool:

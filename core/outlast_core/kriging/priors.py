@@ -21,6 +21,9 @@ _VARIANCE_BOUNDS = np.array([(1e-12, 0.3), (1e-8, 1e4), (1e-13, 1.0), (0.3, 1e8)
 _VARIANCE_PENALTIES = np.array([0.25, 0.0, 0.1, 0.0])
 _LEVEL_SPREAD = 1.5  # of the normal prior on the mean log length
 _LENGTH_FREEDOM = 3.0  # of the Student-like prior on each log length about that mean
+# Each of many lengths rests on a few points, and free ones would fit the chance in those. So beyond
+# this many axes, the scale of that prior falls in proportion, to this least one.
+FEW_AXES, _LEAST_LENGTH_SCALE = 12, 0.4
 _SHEAR_PENALTY = 3.0  # for each further parameter
 _GROWTH_SPREAD = 0.25  # of its normal prior
 _PENALTY_FOR_MAIN_EFFECTS = 2.0
@@ -103,8 +106,9 @@ def _length_prior(logs: Array) -> tuple[float, Array]:
         return 0.0, logs
     mean = float(logs.sum()) / len(logs)
     level = (mean - math.log(usual_length(len(logs)))) / _LEVEL_SPREAD
-    apart = logs - mean
+    scale = min(max(FEW_AXES / len(logs), _LEAST_LENGTH_SCALE), 1)
+    apart = (logs - mean) / scale
     widths = 1 + apart * apart / _LENGTH_FREEDOM
-    pulls = apart / widths
+    pulls = apart / widths / scale
     penalty = level**2 / 2 + _LENGTH_FREEDOM / 2 * float(np.log(widths).sum())
     return penalty, pulls + (level / _LEVEL_SPREAD - float(pulls.sum())) / len(logs)

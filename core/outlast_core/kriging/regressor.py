@@ -90,6 +90,11 @@ class Regressor(ABC):
         return False
 
     @property
+    def axes_that_matter(self) -> int:
+        """As far as the fit tells; 0 if it does not."""
+        return 0
+
+    @property
     def structure(self) -> frozenset[str]:
         """Names for what the fit has found that changes how fast it learns."""
         return frozenset()

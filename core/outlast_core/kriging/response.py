@@ -30,6 +30,7 @@ _POINTS_PER_AXIS_FOR_TWO_SEARCHES = 8
 _ROUNDING = 1e-9  # of a response's size: an error below this is none
 _NEGLIGIBLE_ERROR = 2e-4  # of the spread: it moves a Pf of 1e-6 by 0.2%
 _LOOSE = 3e-3  # of the spread: a larger far nugget is more than a numerical aid
+_IDLE_LENGTH = 100.0  # times the shortest: along such an axis the response hardly changes
 _OUT_OF_RANGE = 1e3  # spreads; where a limit that the response cannot pass is put
 
 
@@ -104,6 +105,11 @@ class Response(Regressor):
     def loose(self) -> bool:
         process = self.process
         return process.hyper.far_nugget * process.variance > (_LOOSE * self.spread) ** 2
+
+    @property
+    def axes_that_matter(self) -> int:
+        lengths = self.choice.hyper.lengths
+        return int(np.sum(lengths < _IDLE_LENGTH * lengths.min(initial=np.inf)))
 
     @property
     def structure(self) -> frozenset[str]:

@@ -25,6 +25,9 @@ COLLAPSE, NO_ANSWER = "the collapse", "the lack of an answer"  # no output can h
 _NOTABLE_NOISE = 2e-3  # of the output's spread
 _POINTS_PER_AXIS_FOR_NOISE = 4  # with fewer, noise cannot be told from what is yet to be learnt
 _WINDOWS_IN_A_LIFE = 8  # each about as long as the shortest peak that exploration looks for
+# With more that matter, calls lie too far apart to show a kink. A rough kernel or a far nugget then
+# stands for the many small curvatures that are left over, whose errors fall to either side.
+_MANY_AXES = 24
 _TESTS_PER_NEAR_POINT = 2  # learning makes about as many calls elsewhere, to explore
 
 
@@ -176,18 +179,27 @@ class ResponseSurfaces:
                     f"{shown} scatters by {regressor.noise:.2g} ({part:.2%}) about any smooth "
                     "function of its inputs; refine the mesh or the solver's tolerances."
                 )
+        irregular = bool(difficulties or self.collapse)
+        axes = max((x.axes_that_matter for x in self.regressors.values()), default=0)
+        if axes > _MANY_AXES:
+            difficulties.append(
+                f"The response depends on about {axes} inputs, and on too many of them along a "
+                "curve. Return the demand alone and leave the capacity to fails_when, or give "
+                "a random field fewer terms."
+            )
         if self.collapse:
             difficulties.append(
                 "A collapse says no more than yes or no; return the load over the limit load."
             )
         kinked = any(x.kinked for x in self.regressors.values())
         censored = any(x.data.sides.any() for x in self.regressors.values())
-        irregular = bool(difficulties) or kinked or censored
+        irregular |= kinked or censored
         steady = any(x.time_scale > 1 for x in self.regressors.values())
         structure = frozenset(name for x in self.regressors.values() for name in x.structure)
         noise = {} if self.box.formulas else noise
         flat = any(not x.regressor or x.regressor.data.is_flat for x in self.outputs.values())
-        return Findings(noise, irregular, difficulties, steady, structure, flat)
+        hides_peaks = flat and self.axes.temporal > 0 and not self.box.trajectory
+        return Findings(noise, irregular, difficulties, steady, structure, hides_peaks)
 
     def _margins(self, values: Values, shape: tuple[int, ...]) -> list[Margin]:
         """Each inequality's and then, if some calls went unanswered, that of getting an answer."""
@@ -235,7 +247,10 @@ def _error_source(
     correlation = np.clip(covariance / np.outer(deviations, deviations), -1, 1)
     shown, most_tests = {Bias.KINKS: source.kinked}, np.inf
     if not isinstance(source, Classifier):
-        shown |= {Bias.LOOSE: source.loose, Bias.BOUNDS: bool(source.data.sides.any())}
+        shown[Bias.LOOSE] = source.loose
+        if source.axes_that_matter > _MANY_AXES:
+            shown.clear()
+        shown[Bias.BOUNDS] = bool(source.data.sides.any())
         most_tests = _TESTS_PER_NEAR_POINT * max(source.points_near_a_limit, 1)
     biases = [bias for bias in shown if shown[bias]]
     return ErrorSource(

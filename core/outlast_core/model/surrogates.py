@@ -55,7 +55,8 @@ class Findings:
     difficulties: Sequence[str] = ()  # each a sentence that names a cause and its remedy
     steady: bool = False  # whether some output seems to change only over the whole life, or longer
     structure: frozenset[str] = frozenset()  # as in `Regressor.structure`, over all outputs
-    flat: bool = False  # whether some output has one value all around the usual inputs
+    # Whether a model of single instants has an output with one value all around the usual inputs.
+    hides_peaks: bool = False
     unforeseen_failures: int = 0  # the calls that failed, if it reproduces hardly any of them
 
 

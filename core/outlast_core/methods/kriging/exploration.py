@@ -135,8 +135,8 @@ class Exploration:
         findings, kinds = bound.surrogate.findings(), []
         if findings.steady and len(self._calls.answers) >= self._settings.scan_after:
             # A call on a floor shows nothing, and one that fails lies on none.
-            telling = ~visits.safe[:, -1] | (not findings.flat)
-            if not findings.flat:
+            telling = ~visits.safe[:, -1] | (not findings.hides_peaks)
+            if not findings.hides_peaks:
                 kinds.append(scans.at_the_median())
             if findings.irregular and telling.any():
                 kinds.append(scans.at_one_call(boundary, self._space, telling))

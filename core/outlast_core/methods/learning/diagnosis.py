@@ -18,6 +18,11 @@ _WIDEST_CONVERGED = 1.25  # tolerances, for the scatter in measuring the surroga
 _RULE_OF_THREE = 3.0  # no failure in n trials bounds the chance of one by this over n, at 95%
 _COUNTLESS = 1e5  # calls
 _DEFAULT_METHODS = ("kriging", "meta_is")  # whose stopping rule is the tolerance itself
+_HIDDEN_PEAK_NOTE = (
+    "An output of the model is flat, or only yes or no, away from the limit, so it shows nothing "
+    "of a peak in time until it fails there. The interval does not cover a peak that no call met. "
+    "If there may be one, return a quantity that changes as failure comes nearer, or a trajectory."
+)
 
 
 def with_memory(blank: Estimate, refusal: HasMemory) -> Estimate:
@@ -51,13 +56,15 @@ def judged(
     estimate: Estimate, goals: Goals, bound: ErrorBound, error: ModelError, calls: int
 ) -> Estimate:
     estimate = replace(estimate, warnings=(*estimate.warnings, *_noise_notes(estimate)))
-    unforeseen = bound.surrogate.findings().unforeseen_failures
+    findings = bound.surrogate.findings()
+    unforeseen = findings.unforeseen_failures
     if unforeseen and (error.ending != "met" or estimate.pf[-1] < SMALLEST_PF):
         return _with_unforeseen_failures(estimate, unforeseen, calls, error.ending)
     if estimate.pf[-1] < SMALLEST_PF and goals.floors[-1] == 0:
         estimate = _without_failure(estimate, bound.g.study, calls)
     elif error.basis == "surrogate":
         notes = _unseen_failure_notes(estimate, bound.g.study)
+        notes += [_HIDDEN_PEAK_NOTE] if findings.hides_peaks else []
         estimate = replace(estimate, warnings=(*estimate.warnings, *notes))
     if error.ending == "max_calls":
         return stopped(estimate, "max_calls")

@@ -162,7 +162,9 @@ def _coherence(
     variance, noise, one_sided = 0.0, 0.0, 0.0
     for source in sources:
         loading = shares * source.loading
-        variance += float(loading @ source.correlation @ loading)
+        # Each draw is paired with itself too, which alone would give a coherence of 0.06.
+        with_itself = loading * source.loading @ source.correlation.diagonal() / _COHERENCE_DRAWS
+        variance += float(loading @ source.correlation @ loading - with_itself)
         noise += float(loading * source.loading @ (1 - source.correlation.diagonal()))
         own = max((by_bias[bias] for bias in source.biases), default=0.0)
         one_sided += own * float(loading * source.loading @ source.correlation.diagonal())

@@ -3,7 +3,6 @@ from functools import cache
 import numpy as np
 import pytest
 from scipy import stats
-from threadpoolctl import threadpool_limits
 
 from benchmarks.problems import closed_forms, published
 from outlast_core import parallel
@@ -196,16 +195,10 @@ def test_a_seed_fixes_the_result_whatever_the_threads(monkeypatch):
     assert analyze(fields, 4).system.pf != results[0].system.pf
 
 
-def test_separate_regions_are_clustered_alike_whatever_the_threads():
-    import sklearn.cluster  # noqa: F401 (so that its threads can be limited)
-
-    fields, results = study(2, "abs(x1) + 0.1*x2 > 4.5"), []
-    for threads in (1, 2):
-        with threadpool_limits(threads, user_api="openmp"):
-            results.append(analyze(fields))
-    assert results[0] == results[1]
-    assert_holds(results[0].system, 2 * sf(4.5 / 1.01**0.5))
-    assert results[0].samples < 30_000  # each region has a component of its own
+def test_separate_regions_have_components_of_their_own():
+    result = analyze(study(2, "abs(x1) + 0.1*x2 > 4.5"))
+    assert_holds(result.system, 2 * sf(4.5 / 1.01**0.5))
+    assert result.samples < 30_000
 
 
 def test_sampling_hears_of_cancellation():

@@ -77,7 +77,7 @@ def test_a_fit(client, store):
     assert fitted.parameters["distribution"] in ("gumbel", "gev")
 
 
-LIBRARIES = ("numpy", "scipy", "sklearn", "pymoo", "matplotlib", "rich", "psutil", "grpc")
+LIBRARIES = ("numpy", "scipy", "pymoo", "matplotlib", "rich", "psutil", "grpc")
 
 
 def library_names(file):

@@ -74,11 +74,11 @@ class DesignSpace:
         }
 
     def latin_hypercube(self, count: int, rng: np.random.Generator) -> Array:
-        from scipy.stats import qmc
-
-        if not len(self):
-            return np.zeros((count, 0))
-        return qmc.LatinHypercube(len(self), rng=rng).random(count)
+        """As SciPy's, which is slow to load."""
+        own = rng.spawn(1)[0]
+        within = own.random((count, len(self)))
+        strata = own.permuted(np.tile(np.arange(1, count + 1), (len(self), 1)), axis=1)
+        return (strata.T - within) / count
 
     def spread(self, count: int, rng: np.random.Generator) -> list[dict[str, float]]:
         return [self.design(point) for point in self.latin_hypercube(count, rng)]

@@ -1,15 +1,12 @@
 """Fits the components of the importance density to failures (theory.md, section 2.2)."""
 
-import warnings
-from functools import cache
-from typing import Any
-
 import numpy as np
 from scipy import special
 
 from outlast_core.arrays import Array, Indices
 from outlast_core.model.limit_state import LimitStateFunction
 from outlast_core.parallel import slices
+from outlast_core.reliability.clusters import cluster_labels, cluster_means, nearest_centres
 from outlast_core.reliability.importance import (
     TIME_BINS,
     Component,
@@ -29,7 +26,6 @@ _POINTS_PER_CLUSTER = 12
 _WORTHWHILE = 0.85  # the second moment with more clusters, over that with fewer
 # That moment for one shifted normal on a half-space is e/2 of its lower bound, exp(-|shift|^2/2).
 _HALF_SPACE_MOMENT = np.exp(1) / 2
-_KMEANS_ITERATIONS = 6  # the centres only steer a sampler
 
 
 def fit_components(
@@ -46,7 +42,7 @@ def fit_components(
         weights = weights**_FLATTENING / (weights**_FLATTENING).sum()
 
     centres = _centres(features, weights, _cluster_count(features, weights, rng), rng)
-    nearest, components = _nearest(features, centres), []
+    nearest, components = nearest_centres(features, centres), []
     width = _width(features, weights, centres)
     for index, centre in enumerate(centres):
         share = weights * (nearest == index)
@@ -88,7 +84,7 @@ def _cluster_count(features: Array, weights: Array, rng: np.random.Generator) ->
 
 
 def _like_a_half_space(features: Array, weights: Array, moment: float) -> bool:
-    """Then more centres would gain nothing, and scikit-learn need not be loaded.
+    """Then more centres would gain nothing.
 
     Such failures spread no more than a standard normal in any direction. The largest variance of a
     sample from that reaches the edge of the Marchenko-Pastur law.
@@ -120,35 +116,11 @@ def _centres(features: Array, weights: Array, count: int, rng: np.random.Generat
     labels: Indices = np.zeros(len(features), np.intp)
     if count > 1:
         # By the root of the weights, so that a minor region gets a cluster of its own.
-        labels = _kmeans_labels(features, np.sqrt(weights), count, int(rng.integers(2**31)))
-    members = weights * (labels == np.unique(labels)[:, None])
-    return members @ features / members.sum(axis=1, keepdims=True)
-
-
-def _kmeans_labels(features: Array, weights: Array, count: int, seed: int) -> Indices:
-    from sklearn.cluster import KMeans  # slow to import, and one region needs none
-    from sklearn.exceptions import ConvergenceWarning
-
-    kmeans = KMeans(count, n_init=1, max_iter=_KMEANS_ITERATIONS, random_state=seed)
-    # Its sums would otherwise be rounded differently for each number of threads.
-    with _thread_pools().limit(limits=1, user_api="openmp"), warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # fewer distinct points than clusters
-        return kmeans.fit(features, sample_weight=weights / weights.mean()).labels_
-
-
-@cache
-def _thread_pools() -> Any:
-    """Finding the loaded libraries takes longer than a fit, so it is done once."""
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
-def _nearest(features: Array, centres: Array) -> Indices:
-    return (features @ centres.T - (centres**2).sum(axis=1) / 2).argmax(axis=1)
+        labels = cluster_labels(features, np.sqrt(weights), count, rng)
+    return cluster_means(features, weights, labels)
 
 
 def _width(features: Array, weights: Array, centres: Array) -> float:
     """Never below 1, which could make the weights' variance infinite."""
-    apart = features - centres[_nearest(features, centres)]
+    apart = features - centres[nearest_centres(features, centres)]
     return float(np.sqrt(max(weights @ (apart**2).sum(axis=1) / weights.sum() / apart.shape[1], 1)))

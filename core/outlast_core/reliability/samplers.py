@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -13,8 +12,8 @@ from outlast_core.arrays import Array, Indices
 from outlast_core.model.inputs import Inputs
 from outlast_core.model.limit_state import LimitStateFunction
 from outlast_core.parallel import slices
+from outlast_core.reliability.sobol import BITS, sobol_points
 
-_SOBOL_BITS = 30
 _SOBOL_DIMENSIONS = 24  # beyond a few dozen, evenness no longer pays for its cost
 
 
@@ -100,24 +99,13 @@ def sobol_normals(
 ) -> Iterator[tuple[Array, Array]]:
     """Standard normal vectors u in blocks, each with `spare` uniform numbers of its own."""
     even = min(inputs.leading, _SOBOL_DIMENSIONS)
-    shift = rng.integers(2**_SOBOL_BITS, size=spare + _SOBOL_DIMENSIONS, dtype=np.uint32)
-    points = _sobol(spare + even, count)
+    shift = rng.integers(2**BITS, size=spare + _SOBOL_DIMENSIONS, dtype=np.uint32)
+    points = sobol_points(spare + even, count)
     for rows in slices(count, inputs.block):
-        uniform = ((points[rows] ^ shift[: spare + even]) + 0.5) / 2**_SOBOL_BITS
+        uniform = ((points[rows] ^ shift[: spare + even]) + 0.5) / 2**BITS
         if inputs.size > even:
             u = inputs.draw(len(uniform), rng)
             u[:, :even] = special.ndtri(uniform[:, spare:])
         else:
             u = special.ndtri(uniform[:, spare:])
         yield u, uniform[:, :spare]
-
-
-@lru_cache(maxsize=16)
-def _sobol(dimensions: int, count: int) -> Indices:
-    from scipy.stats import qmc  # slow to import, and not every job needs it
-
-    if not dimensions:
-        return np.zeros((count, 0), np.uint32)
-    sequence = qmc.Sobol(dimensions, bits=_SOBOL_BITS, rng=np.random.default_rng(0))
-    points = sequence.random_base2((count - 1).bit_length())[:count]
-    return (points * 2**_SOBOL_BITS).astype(np.uint32)

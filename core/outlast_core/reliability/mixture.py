@@ -1,7 +1,6 @@
 """Fits the components of the importance density to failures (theory.md, section 2.2)."""
 
 import numpy as np
-from scipy import special
 
 from outlast_core.arrays import Array, Indices
 from outlast_core.model.limit_state import LimitStateFunction
@@ -26,6 +25,7 @@ _POINTS_PER_CLUSTER = 12
 _WORTHWHILE = 0.85  # the second moment with more clusters, over that with fewer
 # That moment for one shifted normal on a half-space is e/2 of its lower bound, exp(-|shift|^2/2).
 _HALF_SPACE_MOMENT = np.exp(1) / 2
+_EXPONENTS = 700  # the range of double precision
 
 
 def fit_components(
@@ -91,7 +91,9 @@ def _like_a_half_space(features: Array, weights: Array, moment: float) -> bool:
     """
     shift = weights @ features
     apart = (features - shift) * np.sqrt(weights)[:, None]
-    edge = (1 + np.sqrt(features.shape[1] * (weights @ weights))) ** 2
+    # A Markov chain that stays where it is repeats a sample.
+    distinct = np.bincount(np.unique(features.sum(axis=1), return_inverse=True)[1], weights)
+    edge = (1 + np.sqrt(features.shape[1] * (distinct @ distinct))) ** 2
     compact = _WORTHWHILE * np.linalg.eigvalsh(apart.T @ apart).max(initial=0) < edge
     return bool(compact and _WORTHWHILE * moment < _HALF_SPACE_MOMENT * np.exp(-shift @ shift / 2))
 
@@ -107,7 +109,7 @@ def _held_out_moment(
         centres = _centres(features[fitted], weights[fitted], count, rng)
         width = _width(features[fitted], weights[fitted], centres)
         logs = log_densities(features[held], centres, np.full(len(centres), width))
-        moment += weights[held] @ np.exp(-special.logsumexp(logs, axis=1, b=1 / len(centres)))
+        moment += weights[held] @ (1 / np.exp(np.clip(logs, -_EXPONENTS, _EXPONENTS)).mean(axis=1))
     return moment
 
 

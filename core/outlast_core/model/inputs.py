@@ -127,9 +127,16 @@ class Inputs:
         return self.sample_paths(u, nodes, single=single).values
 
     def sample_paths(
-        self, u: Array, nodes: Indices | None = None, *, single: bool = False, to_ends: bool = True
+        self,
+        u: Array,
+        nodes: Indices | None = None,
+        *,
+        single: bool = False,
+        to_ends: bool = True,
+        events_only: bool = False,
     ) -> SamplePaths:
-        """`to_ends` is that of `Pulses.on_grid`. States follow the pulses' own edges instead."""
+        """`to_ends` is that of `Pulses.on_grid`. States follow the pulses' own edges instead. With
+        `events_only`, pulses are given by their trains alone, and are NaN at the nodes."""
         precision: Precision = np.float32 if single else np.float64
         scores = self.normal_scores(u).astype(precision, copy=False)
         variables = self.variables.from_scores(scores)
@@ -140,7 +147,9 @@ class Inputs:
         }
         trains = self._trains(u)
         prepared = {
-            name: self.pulses[name].on_grid(train, nodes, to_ends=to_ends and not self.states)
+            name: np.full((1, len(self.grid.times)), np.nan)
+            if events_only
+            else self.pulses[name].on_grid(train, nodes, to_ends=to_ends and not self.states)
             for name, train in trains.items()
         }
         prepared |= {n: p.prepare(courses[n]) for n, p in self._paths.items() if n not in trains}

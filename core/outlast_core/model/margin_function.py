@@ -128,7 +128,11 @@ class MarginFunction:
     def node_margins(self, u: Array, *, halved: bool = False, single: bool = False) -> NodeMargins:
         """With `halved`, only every other node is of use; with `single`, in single precision."""
         nodes = self.grid.halved if halved else None
-        paths = self.inputs.sample_paths(u, nodes, single=single, to_ends=not self.follows_edges)
+        # An inspection may look at a pulse load, and does so at a node.
+        events_only = self.follows_edges and not self.study.cost.inspection
+        paths = self.inputs.sample_paths(
+            u, nodes, single=single, to_ends=not self.follows_edges, events_only=events_only
+        )
         values = paths.values
         # A surrogate is trained and checked at the nodes, so it is asked nowhere else; but one
         # inside the rates is trained all along the steps.
@@ -144,7 +148,7 @@ class MarginFunction:
             at_node = in_step = self.limit_margins(values, len(u))
         if self.bridged:
             in_step = self._less_bridge_dips(in_step, values, halved, on_nodes=in_step is at_node)
-        return NodeMargins(at_node, in_step, values, paths.weigh)
+        return NodeMargins(at_node, in_step, None if events_only else values, paths.weigh)
 
     def limit_margins(self, values: Values, count: int) -> list[Array]:
         """Each limit state's margin at the nodes."""

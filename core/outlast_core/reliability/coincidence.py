@@ -43,7 +43,6 @@ class _Arrivals:
     within: Mask
     nodes: Indices  # the one that follows
     bins: Indices
-    pulses: list[Indices]  # of each pulse process, the latest
     acting: Array  # 1 or 0
     scores: Array  # 0 for a load that is not acting
 
@@ -55,13 +54,11 @@ class _Arrivals:
         within, instants = instants <= times[-1], np.minimum(instants, times[-1])
         nodes, rows = np.searchsorted(times, instants), np.arange(len(u))[:, None]
         acting, scores = np.empty((2, len(trains) + len(inputs.gaussian_drivers), *nodes.shape))
-        pulses = []
         for load, (name, train) in enumerate(trains.items()):
             if name == anchor:
-                pulses.append(np.broadcast_to(np.arange(nodes.shape[1]), nodes.shape))
                 acting[load], scores[load] = within, train.scores
                 continue
-            pulses.append(latest := _latest(train.arrivals, instants, times))
+            latest = _latest(train.arrivals, instants, times)
             flat = latest + train.arrivals.shape[1] * rows
             acting[load] = (latest >= 0) & (instants < train.ends.take(flat))
             scores[load] = train.scores.take(flat)
@@ -69,7 +66,7 @@ class _Arrivals:
             acting[load] = (nodes > 0) & within  # a Wiener path cannot be lifted at its start
             scores[load] = paths.draw(u[:, columns])[rows, nodes]
         scores *= acting
-        return cls(within, nodes, nodes * TIME_BINS // len(times), pulses, acting, scores)
+        return cls(within, nodes, nodes * TIME_BINS // len(times), acting, scores)
 
     def chances(self, component: _Component) -> Array:
         """Of each arrival's being picked; all 0 where there is none."""
@@ -211,22 +208,24 @@ def _maximized(
 
 def _lifted(inputs: Inputs, u: Array, component: _Component, rng: np.random.Generator) -> Array:
     trains, rows = inputs.pulse_trains(u), np.arange(len(u))
-    arrivals = _Arrivals.of(inputs, u, trains, component.anchor)
-    passed = np.cumsum(arrivals.chances(component), axis=1)
+    anchor = {component.anchor: trains[component.anchor]}
+    passed = np.cumsum(_Arrivals.of(inputs, u, anchor, component.anchor).chances(component), axis=1)
     picked = (passed[:, :-1] < rng.random((len(u), 1)) * passed[:, -1:]).sum(axis=1)
-    lifts = component.lifts * arrivals.acting[:, rows, picked].T * arrivals.within[:, :1]
+    instant = trains[component.anchor].arrivals[rows, picked]
+    lifts = component.lifts * (instant <= inputs.grid.times[-1])[:, None]
     u[:, : inputs.leading] += _resized(component.shift, inputs.leading).astype(u.dtype)
     for load, (name, train) in enumerate(trains.items()):
         scores, columns = train.scores.copy(), inputs.columns[name]
-        scores[rows, arrivals.pulses[load][rows, picked]] += lifts[:, load]
+        latest = (train.arrivals <= instant[:, None]).sum(axis=1) - 1
+        acting = (latest >= 0) & (instant < train.ends[rows, latest])
+        scores[rows, latest] += lifts[:, load] * acting
         overall = inputs.overall_column(name)
         u[:, columns], u[:, overall] = inputs.pulses[name].with_scores(
             u[:, columns], u[:, overall], train, scores
         )
+    nodes = np.searchsorted(inputs.grid.times[:-1], instant)
     for load, (columns, paths) in enumerate(inputs.gaussian_drivers, len(trains)):
-        u[:, columns] += lifts[:, load, None].astype(u.dtype) * paths.rows(
-            arrivals.nodes[rows, picked]
-        )
+        u[:, columns] += (lifts[:, load] * (nodes > 0)).astype(u.dtype)[:, None] * paths.rows(nodes)
     return u
 
 

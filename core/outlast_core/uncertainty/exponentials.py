@@ -1,12 +1,11 @@
-"""Between standard normal numbers and unit exponential ones, to full relative precision in both
-tails. Pulses take hundreds of these for each life, and a table is several times as fast as SciPy.
-"""
+"""Between standard normal numbers and unit exponential ones, with relative precision in both tails.
+Pulses take hundreds of these for each life, and a table is several times as fast as SciPy."""
 
 import numpy as np
 from scipy import special
 
 from outlast_core.arrays import Array
-from outlast_core.uncertainty.tables import WORTH_A_LOOK_UP, tabulated
+from outlast_core.uncertainty.tables import by_chords, tabulated
 
 
 def log_exponential(z: Array) -> Array:
@@ -19,19 +18,14 @@ def log_exponential_to_normal(x: Array) -> Array:
 
 
 def log_cdf(z: Array) -> Array:
-    """log Phi(z), in double precision."""
-    if z.size < WORTH_A_LOOK_UP:
-        return special.log_ndtr(z.astype(np.float64))
-    logarithms = log_exponential(np.negative(z, dtype=np.float64))
-    return np.negative(np.exp(logarithms, out=logarithms), out=logarithms)
+    """log Phi(z), as if z were off by under 5e-6: about its rounding in single precision."""
+    return by_chords(special.log_ndtr, z)
 
 
 def from_log_cdf(logarithms: Array) -> Array:
     """The inverse of `log_cdf`."""
-    if logarithms.size < WORTH_A_LOOK_UP:
-        return special.ndtri_exp(logarithms)
     with np.errstate(divide="ignore"):
-        return -tabulated(log_exponential_to_normal, np.log(-logarithms))
+        return -by_chords(log_exponential_to_normal, np.log(-logarithms))
 
 
 def _log_exponential(z: Array) -> Array:

@@ -1,7 +1,7 @@
-"""Cubic interpolation of functions that are slow in SciPy, such as quantiles found by iteration."""
+"""Interpolation of functions that are slow in SciPy, such as quantiles found by iteration."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -13,12 +13,13 @@ _CELLS = round(2 * _REACH / _STEP)
 _TOLERANCE = 1e-9
 # Fewer values take longer to look up than to work out. A table takes some 4,000 exact values to
 # make, but later calls share it.
-WORTH_A_LOOK_UP = 512
+_WORTH_A_LOOK_UP = 512
+_CHORDS_PER_UNIT = 512
 
 
 def tabulated(exact: Callable[..., Array], z: Array, *shapes: Array | float) -> Array:
     """`exact(z, *shapes)`, a smooth increasing function, to within 1e-9."""
-    if z.size < WORTH_A_LOOK_UP or any(np.ndim(shape) for shape in shapes):
+    if z.size < _WORTH_A_LOOK_UP or any(np.ndim(shape) for shape in shapes):
         return exact(z, *shapes)
     table = _table(exact, *map(float, shapes))
     if table is None:
@@ -35,6 +36,30 @@ def tabulated(exact: Callable[..., Array], z: Array, *shapes: Array | float) -> 
     if outside is not None:
         result[outside] = exact(z[outside], *shapes)
     return result
+
+
+def by_chords(exact: Callable[[Array], Array], z: Array) -> Array:
+    """Twice as fast as `tabulated`, and within 5e-7 times the second derivative."""
+    intercepts, slopes = _chords(exact)
+    z = z.astype(np.float64, copy=False)
+    if not (z.min(initial=0) > -_REACH and z.max(initial=0) < _REACH):
+        inside = np.abs(z) < _REACH
+        result = by_chords(exact, np.where(inside, z, 0))
+        result[~inside] = exact(z[~inside])
+        return result
+    cells = (z * _CHORDS_PER_UNIT + _REACH * _CHORDS_PER_UNIT).astype(np.intp)
+    result = slopes.take(cells, mode="clip")
+    result *= z
+    result += intercepts.take(cells, mode="clip")
+    return result
+
+
+@cache
+def _chords(exact: Callable[[Array], Array]) -> tuple[Array, Array]:
+    z = np.linspace(-_REACH, _REACH, round(2 * _REACH * _CHORDS_PER_UNIT) + 1)
+    y = exact(z)
+    slopes = np.diff(y) * _CHORDS_PER_UNIT
+    return y[:-1] - slopes * z[:-1], slopes
 
 
 def _cubic(table: Array, cells: Indices, part: Array | float) -> Array:

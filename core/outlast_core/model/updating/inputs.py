@@ -35,11 +35,9 @@ class UpdatedInputs(Inputs):
     def modes(self) -> list[Laplace]:
         return posterior_modes(self.observed) if self._may_search else []
 
-    def sample_paths(
-        self, u: Array, nodes: Indices | None = None, *, single: bool = False, to_ends: bool = True
-    ) -> SamplePaths:
+    def sample_paths(self, u: Array, nodes: Indices | None = None, **options: bool) -> SamplePaths:
         moved, log_density = self.moved(u)
-        paths = super().sample_paths(moved, nodes, single=single, to_ends=to_ends)
+        paths = super().sample_paths(moved, nodes, **options)
 
         def weigh(asked: Array) -> Evidence:
             return self._evidence(moved, log_density) if asked is u else self.evidence(asked)

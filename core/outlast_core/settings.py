@@ -108,7 +108,7 @@ class Settings:
     # longer a run, the less one more call adds to its cost. So for them the share falls to the
     # first number over the count of calls, but not under the second.
     exploring_price: float = 0.5
-    least_share_of_half_spaces: float = 0.01
+    least_share_of_half_spaces: float = 0.005
     # The most inputs that one exploring call sets to extremes. More would leave the range in which
     # a simulator is valid.
     most_extremes: int = 10

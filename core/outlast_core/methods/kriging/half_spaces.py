@@ -16,9 +16,13 @@ from outlast_core.kriging.kernels import squared_distances
 from outlast_core.methods.kriging.visits import Visits
 from outlast_core.methods.learning.error_bound import ErrorBound, draw_by_weight
 from outlast_core.methods.learning.space import Request
+from outlast_core.parallel import slices
 from outlast_core.settings import Settings
 
-_HALF_SPACES, _CORNERS, _NEAREST_POINTS = 768, 170, 85
+# Corners are chosen to close these very ones, so a quarter as many would show too few left open.
+_HALF_SPACES = 3072
+_SUSPECTS = 768  # of those, that may explain a surprise: each one is then worth a call
+_CORNERS, _NEAREST_POINTS = 170, 85
 _MATTERS = 3.0  # times the error allowed: the probability of a half-space that must not be missed
 _LEAST_RADIUS = 1.5  # standard deviations
 _INPUTS_OF_A_BRANCH = (1, 2, 2, 3)  # each as likely
@@ -104,7 +108,7 @@ class HalfSpaces:
 
     def suspects(self, surprises: Array) -> Mask:
         """The open half-spaces that could explain these failed calls, the latest first."""
-        suspects, explained = self.open, False
+        suspects, explained = self.open & (np.arange(_HALF_SPACES) < _SUSPECTS), False
         for holds in self._contain(self._visits.normal_scores(surprises)).T[::-1]:
             if np.any(suspects & holds):
                 suspects, explained = suspects & holds, True
@@ -215,8 +219,9 @@ class HalfSpaces:
 
     def _placed(self, levels: Array) -> Array:
         """In normal scores. By their values, a long tail would outweigh every other input."""
-        points = self._visits.placed(self._u(levels), np.full(len(levels), self._node))
-        return self._visits.normal_scores(points)
+        blocks = (self._u(levels[rows]) for rows in slices(len(levels), self._g.block))
+        points = [self._visits.placed(u, np.full(len(u), self._node)) for u in blocks]
+        return self._visits.normal_scores(np.vstack(points))
 
     def _closes(self, levels: Array) -> Mask:
         if not len(levels):

@@ -18,6 +18,7 @@ Answer = TypeVar("Answer")
 _THREAD_PREFIX = "outlast-block"
 _MOST_THREADS = 8
 
+
 # glibc gives block-sized arrays back to the system as they are freed, and the page faults treble
 # the time of array work. Freeing one large array raises its thresholds for good.
 np.empty(30 << 20, np.uint8)
@@ -41,15 +42,21 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-def map_on_threads(work: Callable[[Block], Answer], blocks: Sequence[Block], /) -> list[Answer]:
-    """The answers in order. They never depend on the number of threads."""
+def map_on_threads(
+    work: Callable[[Block], Answer], blocks: Sequence[Block], /, *, worthwhile: bool = True
+) -> list[Answer]:
+    """The answers in order. They never depend on the number of threads.
+
+    Threads hand the GIL over at each array operation, which can take 30 microseconds. So they are
+    not `worthwhile` for small arrays, and would take up to half as long again as one thread.
+    """
 
     def counted(block: Block) -> Answer:
         activity.advance()
         return work(block)
 
     nested = threading.current_thread().name.startswith(_THREAD_PREFIX)
-    if len(blocks) < 2 or nested or thread_count() == 1:
+    if len(blocks) < 2 or nested or not worthwhile or thread_count() == 1:
         return [counted(block) for block in blocks]
     context = copy_context()  # so that the threads report to the same run
     return list(_pool().map(lambda block: context.copy().run(counted, block), blocks))

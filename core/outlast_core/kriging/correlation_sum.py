@@ -11,6 +11,7 @@ from outlast_core.parallel import map_on_threads, slices
 
 _BLOCK_BYTES = 2**18  # of correlations worked on at once: a few such fit a core's own cache
 _FEWEST_ROWS = 64  # of a block, for its matrix products to be efficient
+_THREADED_FROM = 64  # blocks, since each is small
 _POINTS_PER_INSTANT = 4  # from which the factor of time is worked out once for each instant
 _FEWEST_TO_TABULATE = 256  # points
 
@@ -43,8 +44,9 @@ class CorrelationSum:
             temporal = self._factor(by_group[1][rows], 1) if len(by_group) > 1 else None
             return self._hyper.joined(leading, temporal) @ self._weights
 
-        size = max(_BLOCK_BYTES // self._weights.nbytes, _FEWEST_ROWS)
-        return np.concatenate([np.zeros(0), *map_on_threads(block_sum, slices(len(points), size))])
+        blocks = slices(len(points), max(_BLOCK_BYTES // self._weights.nbytes, _FEWEST_ROWS))
+        sums = map_on_threads(block_sum, blocks, worthwhile=len(blocks) >= _THREADED_FROM)
+        return np.concatenate([np.zeros(0), *sums])
 
     def _factor(self, points: Array, group: int) -> Array:
         return self._hyper.kernel.correlation(points @ self._centres[group], self._compiled)

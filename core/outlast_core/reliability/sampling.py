@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from outlast_core import activity
-from outlast_core.context import BlockMap, Context
+from outlast_core.context import Context
 from outlast_core.model.evaluator import OutOfCalls, undefined_at
 from outlast_core.model.footprint import MOST_BYTES, memory_need, point_weight
 from outlast_core.model.grid import MOST_INTERVALS, time_grid
@@ -203,10 +203,14 @@ class Sampling:
             for seed in seeds:
                 pool.add([replicate(seed)])
             return
-        spread: BlockMap = self.context.map_blocks if points > _REMOTE_POINTS else map_on_threads
         keeping = frozenset(seeds[: max(self._replicates_to_keep(replicate) - pool.replicates, 0)])
         together = Together(replace(replicate, keeping=keeping))
-        tallies = [tally for group in spread(together, together.groups(seeds)) for tally in group]
+        groups = together.groups(seeds)
+        if points > _REMOTE_POINTS and self.context.map_blocks is not map_on_threads:
+            by_group = self.context.map_blocks(together, groups)
+        else:
+            by_group = map_on_threads(together, groups, worthwhile=together.is_large(groups[0]))
+        tallies = [tally for group in by_group for tally in group]
         pool.g.meter.calls += sum(tally.calls for tally in tallies)
         pool.add(tallies)
 

@@ -17,8 +17,11 @@ import numpy as np
 from outlast_core.arrays import Array, Indices
 from outlast_core.model.evaluator import Meter
 from outlast_core.model.limit_state import LimitStateFunction, NodeMargins
+from outlast_core.model.states.integration import THREADED_FROM
 from outlast_core.reliability.samplers import ImportanceSampler, MonteCarlo, Sample
 from outlast_core.reliability.tally import NEAR_IF_ROUGH, Replicate, Tally
+
+_LARGE_PART = 1 / 4  # of a block
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,13 @@ class Together:
         return [
             seeds[len(seeds) * n // count : len(seeds) * (n + 1) // count] for n in range(count)
         ]
+
+    def is_large(self, seeds: Sequence[int]) -> bool:
+        """Whether this group's arrays are large enough for threads."""
+        g, samples = self.replicate.g, len(seeds) * self.replicate.count
+        if g.study.states:
+            return min(samples, g.block) * len(g.study.states) >= THREADED_FROM
+        return samples >= _LARGE_PART * g.block
 
     def __call__(self, seeds: Sequence[int]) -> list[Tally]:
         replicate, sampler = self.replicate, self._sampler_ahead

@@ -14,7 +14,7 @@ from outlast_core.model.states.substeps import ROUNDING, Steps, Substeps
 RUNAWAY = 1e30  # where a state without a bound of its own is held
 _FIRST_TRIES, _MOST_MEAN_TRIES = 3000, 60  # that a stretch may take: so many, and so many a step
 # On smaller arrays the loop is mostly interpreter, for which threads would queue at each operation.
-_THREADED_FROM, _ONE_AT_A_TIME = 2**14, Lock()
+THREADED_FROM, _ONE_AT_A_TIME = 2**14, Lock()
 
 
 def integrate(
@@ -31,7 +31,7 @@ def integrate(
     `origin`, so neither its unit nor its zero matters. A state at rest may still err by so much as
     `least_error` in a step.
     """
-    turn = _ONE_AT_A_TIME if first.size < _THREADED_FROM else nullcontext()
+    turn = _ONE_AT_A_TIME if first.size < THREADED_FROM else nullcontext()
     with turn, np.errstate(all="ignore"):
         reach = np.maximum(np.abs(first - origin), ROUNDING * np.abs(origin))
         reach = np.maximum(reach, least_error / tolerance)

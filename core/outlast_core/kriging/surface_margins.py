@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 GOLDEN_STEP = 0.618034  # its multiples never fall into a pattern
 _SCREENED_FROM, _SCREENED_POINTS = 48, 4096  # nodes; and points in all, to repay its fixed cost
 _ROUGHLY_SCREENED_FROM = 24  # nodes, for a confidence bound, which looks at a dozen at most
+# Those hold for a dear mean. A mean costs a term for each training point, and this many besides.
+_FIXED_TERMS, _DEAR_TERMS = 25, 165
 _FEWEST_INSTANTS, _MOST_INSTANTS = 6, 24  # at which a standard deviation is worked out
 
 
@@ -76,13 +78,19 @@ class SurfaceMargins:
         fewest_nodes = _ROUGHLY_SCREENED_FROM if self.shift else _SCREENED_FROM
         if shape[0] * shape[1] < _SCREENED_POINTS or not self.screening:
             return self._pointwise_means(values, shape, quick=False)
-        if shape[1] < fewest_nodes:
+        if shape[1] * self._relative_cost < fewest_nodes:
             return self._pointwise_means(values, shape)
         box = self.surfaces.box
         sides = [side for each in box.inequalities for side in (each.left, each.right)]
         used = {name for formula in (*box.inputs.values(), *sides) for name in formula.names}
         relevant = {name: values[name] for name in sorted(used - set(box.outputs))}
         return screened(self._pointwise_means, relevant, shape, roughly=self.shift != 0)
+
+    @property
+    def _relative_cost(self) -> float:
+        """Of one mean, up to 1. The cheaper it is, the more nodes screening must skip to pay."""
+        terms = sum(len(each.data.values) for each in self.surfaces.regressors.values())
+        return min((terms + _FIXED_TERMS) / _DEAR_TERMS, 1.0)
 
     def _pointwise_means(
         self, values: Values, shape: tuple[int, ...], quick: bool = True

@@ -186,11 +186,12 @@ def test_a_simulator_can_be_sampled_directly_and_its_failures_widen_the_interval
 
 
 def test_a_seed_fixes_the_result_whatever_the_threads(monkeypatch):
-    fields, results = example("corroded_beam"), []
+    fields, results = example("corroded_beam", analysis={"tolerance": 0.005}), []
     for threads in ("1", "2"):
         monkeypatch.setenv("OUTLAST_THREADS", threads)
         parallel._pool.cache_clear()
         results.append(analyze(fields, 3))
+    assert parallel._pool.cache_info().currsize == 1  # the blocks were large enough for threads
     assert results[0] == results[1]
     assert analyze(fields, 4).system.pf != results[0].system.pf
 

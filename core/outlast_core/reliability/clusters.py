@@ -31,10 +31,12 @@ def _first_centres(points: Array, weights: Array, count: int, rng: np.random.Gen
     """Greedy k-means++ (Arthur and Vassilvitskii, 2007): each is the best of a few points that are
     drawn by their squared distance from those before."""
     trials, radii = 2 + int(np.log(count)), (points**2).sum(axis=1)
-    squares, odds, chosen = np.full(len(points), np.inf), weights, []
+    squares, odds = np.full(len(points), np.inf), weights
+    chosen: list[int] = []
     while len(chosen) < count and odds.any():
         passed = np.cumsum(odds)
-        drawn = np.searchsorted(passed[:-1], passed[-1] * rng.random(trials if chosen else 1))
+        levels: Array = passed[-1] * rng.random(trials if chosen else 1)
+        drawn = np.searchsorted(passed[:-1], levels)
         options = np.clip(radii + radii[drawn, None] - 2 * points[drawn] @ points.T, 0, squares)
         best = (options @ weights).argmin()
         chosen.append(drawn[best])

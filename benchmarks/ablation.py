@@ -51,6 +51,7 @@ OFF: dict[str, Any] = {
     "sampled_failure_excess": math.inf,
     "largest_gap": math.inf,
     "time_window": 1.0,
+    "timeless_failures": math.inf,
     "true_calls": False,
 }
 _SLOW_FEATURES = {"formula_process", "inspection", "maintenance", "period_target"}

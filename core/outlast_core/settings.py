@@ -107,7 +107,7 @@ class Settings:
     # What is left open of the half-spaces is the chance of missing a hidden way to fail, and the
     # longer a run, the less one more call adds to its cost. So for them the share falls to the
     # first number over the count of calls, but not under the second.
-    exploring_price: float = 0.5
+    exploring_price: float = 1 / 3
     least_share_of_half_spaces: float = 0.005
     # The most inputs that one exploring call sets to extremes. More would leave the range in which
     # a simulator is valid.
@@ -126,6 +126,9 @@ class Settings:
     # median inputs, and at one call on the boundary if it is not smooth. One that took fewer is
     # simple, and a scan would add over a quarter to them.
     scan_after: float = 30
+    # With a flat output, corners are explored all over the life if the known failures last for
+    # this share of it: they do not explain then why the model takes the time.
+    timeless_failures: float = 1 / 3
     # How far towards the known boundary a call must go to count as a visit there.
     boundary_reach: float = 0.8
     # A gap (7.6) has over this part of the usual margin, and yet is within so many standard

@@ -176,3 +176,16 @@ def test_a_first_period_that_is_the_worst_is_learnt_for_itself():
 def test_a_jump_short_of_the_limit_hides_no_part_of_a_resonance():
     outcome = run(99197, "rough", "point")
     assert outcome.converged and abs(outcome.pf.error) < 3 * outcome.tolerance
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(99407, id="the other side of a limit, at the known peak"),
+        pytest.param(99500, id="a peak beside failures that do not depend on time"),
+    ],
+)
+def test_a_yes_that_comes_only_at_a_peak_in_time_is_found(seed):
+    outcome = run(seed, "rough", "point")
+    assert outcome.crash == ""
+    assert outcome.pf.held and abs(outcome.pf.error) < 3 * outcome.tolerance

@@ -7,13 +7,19 @@ depends on the calls and the design, so earlier runs count for just what they sh
 """
 
 from collections import defaultdict
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
 from outlast_core.arrays import Array
-from outlast_core.methods.kriging.half_spaces import HalfSpaces
-from outlast_core.methods.kriging.peaks_in_time import TimeScans
+from outlast_core.methods.kriging.half_spaces import HalfSpaces, Stretch
+from outlast_core.methods.kriging.peaks_in_time import (
+    AdverseCalls,
+    TimeScans,
+    share_of_life_failed,
+    stretches,
+)
 from outlast_core.methods.kriging.regions import Boundary, Place, Regions, known_boundary
 from outlast_core.methods.kriging.visits import Visits
 from outlast_core.methods.learning.convergence import ConvergenceState
@@ -32,8 +38,8 @@ class Exploration:
         self._space, self._calls, self._settings = space, calls, settings
         self._asked: tuple[object, ...] = ()
         self._due: list[Request] = []
-        # The coordinates of calls that were proposed: at the boundary; and, by mode, as safe.
-        self._at_the_boundary: list[Array] = []
+        self._adverse = AdverseCalls()
+        # By mode, the coordinates of calls that were proposed as safe.
         self._thought_safe: dict[int, list[Array]] = defaultdict(list)
 
     def due(self, state: ConvergenceState, count: int) -> list[Request]:
@@ -52,8 +58,10 @@ class Exploration:
         visits = Visits(space, bound.g.inputs, self._calls.answers, state.pending)
         boundaries = [known_boundary(visits, bound, mode) for mode in _failing_modes(bound)]
         strictness = _STRICTNESS_AT_FIRST_STEP if state.first_step else 1.0
+        # Until some way to fail is known, only late calls count, since damage takes time.
+        stretch = None if boundaries else Stretch(bound.g.nodes - 1, visits.late)
         half_spaces = partial(
-            HalfSpaces, visits, bound, self._settings, strictness, late=not boundaries
+            HalfSpaces, visits, bound, self._settings, strictness, stretch=stretch
         )
         spaces = half_spaces()
         kinds = [self._other_failures(spaces, strictness, count)]
@@ -65,10 +73,21 @@ class Exploration:
                 if not kinds[-1].closes[kinds[-1].open].any():  # the cause has been traced
                     kinds += self._junctions(own, surprises)
         kinds += [self._extrapolations(visits, boundary, strictness) for boundary in boundaries]
-        if space.axes.temporal and not space.box.trajectory and boundaries:
+        over_time = space.axes.temporal and not space.box.trajectory and boundaries
+        if over_time:
             kinds += self._peaks_in_time(visits, bound, boundaries[-1], strictness)
-        least = self._settings.least_explored_share / strictness**3
+        chosen = self._best_of(kinds, visits, bound, strictness, count)
+        if over_time and not chosen:
+            for kind in self._corners_over_the_life(visits, bound, strictness, count):
+                chosen += self._best_of([kind], visits, bound, strictness, count - len(chosen))
+                if len(chosen) == count:
+                    break
+        return chosen
 
+    def _best_of(
+        self, kinds: list[Regions], visits: Visits, bound: ErrorBound, strictness: float, count: int
+    ) -> list[Request]:
+        least = self._settings.least_explored_share / strictness**3
         still_open = [kind.open.copy() for kind in kinds]
         chosen: list[Request] = []
         while len(chosen) < count:
@@ -91,7 +110,7 @@ class Exploration:
         fail counts wherever the other members fail too, so it is traced all the same."""
         coordinates = self._space.coordinates([request])[0]
         if place == "at_the_boundary":
-            self._at_the_boundary.append(coordinates)
+            self._adverse.proposed.append(coordinates)
         elif place == "thought_safe":
             modes = [len(bound.pf) - 1]
             if not self._space.study.is_series:
@@ -142,7 +161,24 @@ class Exploration:
                 kinds.append(scans.at_one_call(boundary, self._space, telling))
                 if any(map(visits.is_new, kinds[-1].requests)):  # these may do for the boundary too
                     return kinds
-        return [*kinds, scans.at_the_boundary(boundary, self._at_the_boundary)]
+        adverse = self._adverse.among(visits, bound, boundary, strictness)
+        return [*kinds, scans.at_the_boundary(boundary, adverse)]
+
+    def _corners_over_the_life(
+        self, visits: Visits, bound: ErrorBound, strictness: float, count: int
+    ) -> Iterator[Regions]:
+        """A flat output shows a peak in time only by failing there. If the known failures hardly
+        depend on time, the model may take it for the sake of such a peak, in another way to fail.
+        So each stretch of the life is explored on its own."""
+        settings = self._settings
+        if not bound.surrogate.findings().hides_peaks:
+            return
+        if share_of_life_failed(bound) < settings.timeless_failures:
+            return
+        least = settings.least_explored_share / strictness**3
+        for stretch in stretches(visits, bound.g.inputs, settings.time_window):
+            spaces = HalfSpaces(visits, bound, settings, strictness, stretch=stretch)
+            yield Regions(spaces.open, *spaces.candidates(count, least), place="thought_safe")
 
 
 def _failing_modes(bound: ErrorBound) -> list[int]:

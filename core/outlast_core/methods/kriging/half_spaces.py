@@ -6,6 +6,8 @@ many at once. But another way to fail often needs a load that drives the known o
 that is safe for want of that load proves nothing.
 """
 
+import math
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -27,6 +29,7 @@ _MATTERS = 3.0  # times the error allowed: the probability of a half-space that 
 _LEAST_RADIUS = 1.5  # standard deviations
 _INPUTS_OF_A_BRANCH = (1, 2, 2, 3)  # each as likely
 _ONE_TIME = 0.25  # of the life: most failures within this part of it come at one time
+_SLIGHTLY_OUTSIDE = 0.05  # of the life: a call so near to that time counts as made at it
 _MOST_FAILURES = (0.1, 0.5, 0.9)  # quantiles of their times: the first, the median, the last
 _FAILURES = 128  # that show which inputs drive the known way to fail
 _SLIGHTLY_INSIDE, _JUST_INSIDE = 0.95, 1.1  # of the radius: where one begins, and a call in it
@@ -42,7 +45,7 @@ def _radius(bound: ErrorBound) -> float:
     return max(-float(special.ndtri(probability)), _LEAST_RADIUS)
 
 
-def _known_failures(bound: ErrorBound) -> tuple[Array, Array, Array]:
+def known_failures(bound: ErrorBound) -> tuple[Array, Array, Array]:
     """Some of the system's: their u, their worst nodes, and the share that each stands for."""
     sample = bound.sample
     failing = sample.weights[:, -1] * (sample.scores[:, -1] < 0)
@@ -54,10 +57,18 @@ def _unit(vectors: Array) -> Array:
     return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)
 
 
+@dataclass(frozen=True)
+class Stretch:
+    """A part of the life."""
+
+    node: int  # at which its calls are made
+    visited: Mask  # the visits that lie in it
+
+
 class HalfSpaces:
     """A point is given by its `levels`: how many radii it goes along each input's unit move.
 
-    Until some way to fail is known, only calls `late` in the life count, since damage takes time.
+    Only calls in the `stretch` count; the known failures give one if there is none.
     To be safe is not to fail in this `mode`.
     """
 
@@ -68,13 +79,14 @@ class HalfSpaces:
         settings: Settings,
         strictness: float,
         *,
-        late: bool,
+        stretch: Stretch | None,
         mode: int = -1,
     ) -> None:
         self._visits, self._g = visits, bound.g.whether_counted_or_not()
         self._strictness, self._settings, self._mode = strictness, settings, mode
-        self._failures, self._failure_nodes, self._shares = _known_failures(bound)
-        self._node = self._g.nodes - 1 if late else self._most_telling_node()
+        self._failures, self._failure_nodes, self._shares = known_failures(bound)
+        stretch = stretch or self._most_telling_stretch()
+        self._node = stretch.node
         self._moves = _radius(bound) * visits.unit_moves(self._node)  # (inputs, numbers in u)
         self._rng = np.random.default_rng(0)
         self.open: Mask = np.zeros(_HALF_SPACES, bool)
@@ -88,7 +100,7 @@ class HalfSpaces:
         squares = np.square(self._normals).sum(axis=1, keepdims=True)
         self._offsets = strictness * _SLIGHTLY_INSIDE * squares
         self._loads = self._shared_loads()
-        safe_calls = visits.all[visits.safe[:, mode] & (visits.late | (not late))]
+        safe_calls = visits.all[visits.safe[:, mode] & stretch.visited]
         self.open = ~np.any(self._contain(visits.normal_scores(safe_calls)), axis=1)
 
     @property
@@ -162,15 +174,17 @@ class HalfSpaces:
             still_open &= ~closes[:, -1]
         return self._requests(levels), closes
 
-    def _most_telling_node(self) -> int:
+    def _most_telling_stretch(self) -> Stretch:
         """If the known failures come at one time, as at a peak or at the end, that time is a load
-        which another way to fail may share. Else the one that calls have visited least."""
+        which another way to fail may share. Else the whole life, where calls have been least."""
+        visits = self._visits
         if len(self._shares):
             nodes = np.repeat(self._failure_nodes, np.round(_FAILURES * self._shares).astype(int))
             early, middle, late = np.quantile(nodes, _MOST_FAILURES)
             if late - early < _ONE_TIME * (self._g.nodes - 1):
-                return round(float(middle))
-        return self._visits.least_visited_node()
+                during = range(math.floor(early), math.ceil(late) + 1)
+                return Stretch(round(float(middle)), visits.about(during, _SLIGHTLY_OUTSIDE))
+        return Stretch(visits.least_visited_node(), np.ones(len(visits.all), bool))
 
     def _improved(self, levels: Array, still_open: Mask) -> Array:
         """(1, inputs): by changing one input at a time, while that closes more."""

@@ -1,7 +1,6 @@
 """Stretches of the life in which a peak could hide from a model of single instants: section 7.3 of
 docs/theory.md."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -9,17 +8,64 @@ import numpy as np
 
 from outlast_core.arrays import Array, Mask
 from outlast_core.kriging.kernels import squared_distances
+from outlast_core.methods.kriging.half_spaces import Stretch, known_failures
 from outlast_core.methods.kriging.regions import Boundary, Regions
 from outlast_core.methods.kriging.visits import Visits
+from outlast_core.methods.learning.error_bound import ErrorBound
 from outlast_core.methods.learning.space import InputSpace, Request
 from outlast_core.model.inputs import Inputs
+from outlast_core.parallel import slices
 
 _INSTANTS = 85  # at which a call may be made, where time is continuous
 _OPTIONS_AT_A_TIME = 8
 _NEAR_THE_MEDIAN = 0.3  # standard deviations
 _SAME_INPUTS = 1e-10  # a squared distance
 _SAME_TIME = 1e-6  # of the life
+_SAME_PF = 0.1  # relative: another way to fail that holds more moves the boundary
 _REPEATS_OF_A_SCAN = 3  # calls that differ in time alone; two may do so by chance
+
+
+def share_of_life_failed(bound: ErrorBound) -> float:
+    """The mean over the known failures. It is 1 if time plays no part in them."""
+    u, _, shares = known_failures(bound)
+    if not len(u):
+        return 0.0
+    g = bound.g.whether_counted_or_not()
+    blocks = (u[rows] for rows in slices(len(u), g.block))
+    failed = [g.histories(x, g.worst(x)).failed_now[:, -1].mean(axis=1) for x in blocks]
+    return float(shares @ np.concatenate(failed))
+
+
+def stretches(visits: Visits, inputs: Inputs, longest: float) -> list[Stretch]:
+    """Equal parts of the life, none over `longest` of it unless its instants lie further apart."""
+    times, parts = inputs.grid.times, int(np.ceil(1 / longest))
+    middles = times[0] + (np.arange(parts) + 0.5) / parts * (times[-1] - times[0])
+    nodes = np.unique(np.abs(times[:, None] - middles).argmin(axis=0)).tolist()
+    median = np.zeros(inputs.size, inputs.dtype)
+    clocks = visits.clocks_of([Request(inputs, median, node) for node in nodes])
+    nearest = np.abs(visits.clocks[:, None] - clocks).argmin(axis=1)
+    return [Stretch(node, nearest == index) for index, node in enumerate(nodes)]
+
+
+class AdverseCalls:
+    """Those near the boundary. It is known by a sample, whose scatter must not undo them. So one
+    counts for good if it was `proposed` there, and otherwise until Pf or the design changes."""
+
+    def __init__(self) -> None:
+        self.proposed: list[Array] = []  # coordinates
+        self._found: list[Array] = []
+        self._design: object = None
+        self._pf = np.inf
+
+    def among(
+        self, visits: Visits, bound: ErrorBound, boundary: Boundary, strictness: float
+    ) -> Mask:
+        design, pf = bound.g.design, float(bound.pf[-1])
+        if design != self._design or abs(pf - self._pf) > _SAME_PF * pf:
+            self._found, self._design, self._pf = [], design, pf
+        found = boundary.is_near(visits.all) | visits.among(self._found)
+        self._found = list(visits.coordinates[found])
+        return found | boundary.is_near(visits.all, strictness) | visits.among(self.proposed)
 
 
 class TimeScans:
@@ -36,12 +82,9 @@ class TimeScans:
         self._medians = [Request(inputs, median, node) for node in nodes.tolist()]
         self._clocks = visits.clocks_of(self._medians)
 
-    def at_the_boundary(self, boundary: Boundary, proposed: Sequence[Array]) -> Regions:
-        """A peak could lie wherever no adverse call has looked. Those `proposed` for this count,
-        since the boundary is known by a sample, whose scatter must not undo them."""
-        visits = self._visits
-        adverse = boundary.is_near(visits.all, self._strictness) | visits.among(proposed)
-        due = self._due(adverse)
+    def at_the_boundary(self, boundary: Boundary, adverse: Mask) -> Regions:
+        """A peak could lie wherever no `adverse` visit has looked."""
+        visits, due = self._visits, self._due(adverse)
         # Next to an earlier call, a difference can only be due to time.
         squares = squared_distances(visits.of(boundary.requests), visits.all)
         nearest = np.argsort(squares.min(axis=1, initial=np.inf))[:_OPTIONS_AT_A_TIME]

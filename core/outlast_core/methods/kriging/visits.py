@@ -48,11 +48,11 @@ class Visits:
             [*by_answer, np.zeros((len(pending), len(space.study.modes)), bool)]
         )
         here = np.all(np.abs(self._everywhere - self._centre)[:, fixed] < _SAME_DESIGN, axis=1)
-        self._coordinates = self._everywhere[here]
+        self.coordinates = self._everywhere[here]
         self.points = space.visited_points(answers, pending)[here]  # as the model's inputs
-        self.all = self._centred(self._coordinates)
+        self.all = self._centred(self.coordinates)
         self.safe = ~failed[here]  # (points, modes); or at least not known to have failed
-        self.clocks = _clocks(self._coordinates)
+        self.clocks = _clocks(self.coordinates)
         latest = _clocks(over_time).max()
         self.late = (self.clocks > latest - _LATE) | (not space.axes.temporal)
 
@@ -66,7 +66,7 @@ class Visits:
         """Which visits were at these."""
         if not coordinates:
             return np.zeros(len(self.all), bool)
-        return ~are_new(self._coordinates, np.array(coordinates))
+        return ~are_new(self.coordinates, np.array(coordinates))
 
     def normal_scores(self, points: Array) -> Array:
         """The same points, with each axis in standard deviations of a normal variable."""
@@ -94,6 +94,14 @@ class Visits:
 
     def is_new(self, request: Request) -> bool:
         return bool(are_new(self._space.coordinates([request]), self._everywhere)[0])
+
+    def about(self, nodes: range, reach: float) -> Mask:
+        """Which visits were within this part of the life of these nodes' times."""
+        if self._space.box.trajectory or not self._space.axes.temporal:
+            return np.ones(len(self.all), bool)
+        median = np.zeros((len(nodes), self._inputs.size), self._inputs.dtype)
+        clocks = _clocks(self._space.coordinates_at(self._inputs, median, np.array(nodes)))
+        return (self.clocks >= clocks.min() - reach) & (self.clocks <= clocks.max() + reach)
 
     def least_visited_node(self) -> int:
         nodes = np.arange(len(self._inputs.grid.times))

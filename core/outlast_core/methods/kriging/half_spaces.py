@@ -85,7 +85,7 @@ class HalfSpaces:
         self._visits, self._g = visits, bound.g.whether_counted_or_not()
         self._strictness, self._settings, self._mode = strictness, settings, mode
         self._failures, self._failure_nodes, self._shares = known_failures(bound)
-        stretch = stretch or self._most_telling_stretch()
+        stretch = stretch or self._most_telling_stretch(bound.surrogate.findings().hides_peaks)
         self._node = stretch.node
         self._moves = _radius(bound) * visits.unit_moves(self._node)  # (inputs, numbers in u)
         self._rng = np.random.default_rng(0)
@@ -174,17 +174,23 @@ class HalfSpaces:
             still_open &= ~closes[:, -1]
         return self._requests(levels), closes
 
-    def _most_telling_stretch(self) -> Stretch:
+    def _most_telling_stretch(self, flat: bool) -> Stretch:
         """If the known failures come at one time, as at a peak or at the end, that time is a load
-        which another way to fail may share. Else the whole life, where calls have been least."""
-        visits = self._visits
+        which another way to fail may share. Else the one that calls have visited least.
+
+        Calls at other times count too, unless a `flat` output hides a peak from them.
+        """
+        visits, every = self._visits, np.ones(len(self._visits.all), bool)
         if len(self._shares):
             nodes = np.repeat(self._failure_nodes, np.round(_FAILURES * self._shares).astype(int))
             early, middle, late = np.quantile(nodes, _MOST_FAILURES)
             if late - early < _ONE_TIME * (self._g.nodes - 1):
+                node = round(float(middle))
+                if not flat or node == self._g.nodes - 1:
+                    return Stretch(node, every)
                 during = range(math.floor(early), math.ceil(late) + 1)
-                return Stretch(round(float(middle)), visits.about(during, _SLIGHTLY_OUTSIDE))
-        return Stretch(visits.least_visited_node(), np.ones(len(visits.all), bool))
+                return Stretch(node, visits.about(during, _SLIGHTLY_OUTSIDE))
+        return Stretch(visits.least_visited_node(), every)
 
     def _improved(self, levels: Array, still_open: Mask) -> Array:
         """(1, inputs): by changing one input at a time, while that closes more."""

@@ -97,8 +97,6 @@ class Visits:
 
     def about(self, nodes: range, reach: float) -> Mask:
         """Which visits were within this part of the life of these nodes' times."""
-        if self._space.box.trajectory or not self._space.axes.temporal:
-            return np.ones(len(self.all), bool)
         median = np.zeros((len(nodes), self._inputs.size), self._inputs.dtype)
         clocks = _clocks(self._space.coordinates_at(self._inputs, median, np.array(nodes)))
         return (self.clocks >= clocks.min() - reach) & (self.clocks <= clocks.max() + reach)

@@ -136,8 +136,8 @@ class Settings:
     gap_margin: float = 0.5
     gap_deviations: float = 3.0
     largest_gap: float = 2.0
-    # The excess at which the final sampling's failures send learning on (section 7.6). It is four
-    # times what they should hold, since they are few.
+    # The final sampling's failures send learning on at this many times the excess of its own
+    # realizations (section 7.6). That is four times what they should hold, since they are few.
     sampled_failure_excess: float = 2.0
 
     # --- True calls, and giving up, sections 7.4 and 8 ---

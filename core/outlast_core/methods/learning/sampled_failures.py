@@ -37,12 +37,13 @@ class SampledFailures:
         return cls(source.g, failures.u, failures.weights, tests, settings, rng)
 
     def bound_if_large(self, bound: ErrorBound) -> ErrorBound | None:
-        """Their own bound, by the surrogate of `bound`, if they alone are far over the error
-        allowed. Being one side of the boundary, they should hold about half of it."""
+        """Their own bound, by the surrogate of `bound`, if they alone are over the error allowed,
+        and far over its own. Being one side of the boundary, they should hold half of that."""
         g = LimitStateFunction(self.g.study, self.g.design, bound.g.margins, self.g.grid)
         weights = np.outer(self.weights, np.ones(len(bound.pf)))
         sample = classified(g, bound.surrogate, self.u, weights, bound.sample.resolution)
         own = error_bound(
             g, bound.surrogate, bound.goals, sample, self.tests, self.settings, self.rng
         )
-        return own if own.excess > self.settings.sampled_failure_excess else None
+        scatter = self.settings.sampled_failure_excess * min(bound.excess, 1)
+        return own if own.excess > max(scatter, 1) else None

@@ -42,6 +42,7 @@ OFF: dict[str, Any] = {
     "coherence_if_loose": 0.0,
     "coherence_at_bounds": 0.0,
     "last_effort": 1,
+    "least_span_share": math.inf,
     "confirm_below": math.inf,
     "least_explored_share": math.inf,
     "exploring_price": math.inf,

@@ -96,6 +96,9 @@ class Settings:
     least_error_at_kinks: float = 1.2
     # Learning ends on so many times the realizations of a step, if those are few.
     last_effort: int = 4
+    # Of the life's failures, the fewest in the span that stands for the worst period (6.9). In a
+    # shorter one, the scatter of the realizations would pass for an error.
+    least_span_share: float = 0.2
     # The bound is itself sampled. Without this, its scatter would restart learning that is done.
     leeway: float = 1.2
 

@@ -11,7 +11,7 @@ from outlast_core.reliability.estimate import Estimate
 from outlast_core.reliability.smoothing import smoothed
 from outlast_core.reliability.stationary import spread_cumulative
 from outlast_core.reliability.targets import target_checks
-from tests.studies import analyze, build, normal, optimize, study
+from tests.studies import Simulator, analyze, build, normal, optimize, study
 
 sf = stats.norm.sf
 STORMS = {"kind": "pulse", "rate": 1, "duration": 0.01}
@@ -39,6 +39,23 @@ def assert_worst_period(result, truth, tolerance=0.05):
     assert result.converged
     assert below + above <= 2 * tolerance * target.pf
     assert target.pf - 1.5 * below <= truth <= target.pf + 1.5 * above
+
+
+@pytest.mark.parametrize("seed", [2, 3])
+def test_a_surrogate_learns_when_lives_fail_and_not_only_how_many(seed):
+    """The life's Pf rests on its last instant alone, and a yes or no there shows no trend."""
+
+    def wear(t):
+        return 1.2 * np.sin(0.12 * t)
+
+    def model(x1, x2, t):
+        return {"y": np.where(x1 + 0.5 * x2 + wear(t) > 3.6, 1.0, 0.0)}
+
+    outside = {"outputs": ["y"], "inputs": ["x1", "x2", "t"]}
+    fields = yearly(study(2, "y > 0.5", model=outside, time={"end": 10}), 1e-3)
+    by_year = sf((3.6 - wear(np.arange(1, 11))) / np.hypot(1, 0.5))
+    truth = np.max(np.diff(by_year, prepend=0) / (1 - np.append(0, by_year[:-1])))
+    assert_worst_period(analyze(fields, seed, simulator=Simulator(model)), truth, 1.25 * 0.05)
 
 
 def test_every_year_of_a_stationary_problem_is_known_to_the_tolerance():

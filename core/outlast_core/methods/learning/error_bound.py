@@ -103,8 +103,7 @@ def error_bound(
 
     unknown_below = _bounded_sum(sample.weights * (unanswered & failed))  # eq. 6.7
     unknown_above = _bounded_sum(sample.weights * (unanswered & ~failed))
-    allowed = settings.surrogate_share * allowed_error(goals, sample.pf)
-    allowed = np.maximum(allowed, _UNKNOWN_PRECISION * (unknown_below + unknown_above))
+    allowed = allowed_to_surrogate(goals, sample.pf, unknown_below + unknown_above, settings)
     return ErrorBound(
         g=g,
         surrogate=surrogate,
@@ -120,6 +119,12 @@ def error_bound(
         noise_share=float(noise_shares.max()),
         uniforms=rng.random(len(sample.u)),
     )
+
+
+def allowed_to_surrogate(goals: Goals, pf: Array, unknown: Array, settings: Settings) -> Array:
+    """The denominator of eq. 7.1."""
+    allowed = settings.surrogate_share * allowed_error(goals, pf)
+    return np.maximum(allowed, _UNKNOWN_PRECISION * unknown)
 
 
 def misclassification(distances: Array, settings: Settings) -> Array:

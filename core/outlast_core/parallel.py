@@ -18,7 +18,6 @@ Answer = TypeVar("Answer")
 _THREAD_PREFIX = "outlast-block"
 _MOST_THREADS = 8
 
-
 # glibc gives block-sized arrays back to the system as they are freed, and the page faults treble
 # the time of array work. Freeing one large array raises its thresholds for good.
 np.empty(30 << 20, np.uint8)
